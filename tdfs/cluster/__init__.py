@@ -1,0 +1,1 @@
+"""Who is in a cluster, and which of them hold which file."""

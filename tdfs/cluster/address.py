@@ -1,0 +1,37 @@
+"""Addresses, as people type them."""
+
+import re
+from collections.abc import Iterable
+
+from tdfs.codec import Value
+from tdfs.errors import ConfigError
+
+DEFAULT_ADDRESS = "127.0.0.1:7401"
+
+_FORM = re.compile(r"(?:\[(?P<v6>[0-9A-Za-z:.%]+)\]|(?P<host>[\w.-]+)):(?P<port>[0-9]{1,5})")
+
+
+class Address(Value, frozen=True):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_address(text: str) -> Address:
+    match = _FORM.fullmatch(text.strip())
+    if not match:
+        raise ConfigError(f"bad address {text!r}: write HOST:PORT, or [HOST]:PORT for IPv6")
+    if not 0 < int(match["port"]) < 65536:
+        raise ConfigError(f"bad address {text!r}: a port is between 1 and 65535")
+    return Address(match["v6"] or match["host"], int(match["port"]))
+
+
+def parse_addresses(addresses: str | Iterable[str]) -> list[Address]:
+    """Read one address, a comma-separated string of them, or a list."""
+    texts = addresses.split(",") if isinstance(addresses, str) else addresses
+    parsed = [parse_address(text) for text in texts if text.strip()]
+    if not parsed:
+        raise ConfigError("no address to connect to")
+    return parsed

@@ -1,0 +1,84 @@
+"""The cluster file."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from tdfs import limits
+from tdfs.cluster.address import Address, parse_address
+from tdfs.codec import Value
+from tdfs.errors import ConfigError
+from tdfs.text import decode_text
+
+
+class Founder(Value, frozen=True):
+    name: str
+    address: Address
+    zone: str = ""
+
+
+class ClusterConfig(Value, frozen=True):
+    per_file: int
+    founders: tuple[Founder, ...]  # In name order.
+    lock_timeout: float = limits.LOCK_TIMEOUT
+
+    def founder(self, name: str) -> Founder:
+        for founder in self.founders:
+            if founder.name == name:
+                return founder
+        names = ", ".join(founder.name for founder in self.founders)
+        raise ConfigError(f"the cluster file has no coordinator {name!r}: it lists {names}")
+
+
+def load_config(path: Path) -> ClusterConfig:
+    try:
+        return parse_config(decode_text(path.read_bytes()))
+    except OSError as error:
+        raise ConfigError(f"cannot read the cluster file {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise ConfigError(f"bad cluster file {path}: {error}") from None
+
+
+def parse_config(text: str) -> ClusterConfig:
+    table = tomllib.loads(text)
+    _check_keys(table, ("per_file", "lock_timeout", "coordinators"), "")
+    coordinators = table.get("coordinators")
+    if not isinstance(coordinators, dict) or not coordinators:
+        raise ConfigError("it needs a [coordinators] table with at least one coordinator")
+    founders = tuple(_founder(name, coordinators[name]) for name in sorted(coordinators))
+
+    owners: dict[Address, str] = {}
+    for founder in founders:
+        if (owner := owners.setdefault(founder.address, founder.name)) != founder.name:
+            raise ConfigError(f"{owner} and {founder.name} have the same address, {founder.address}")
+
+    per_file = table.get("per_file", 3)
+    if type(per_file) is not int or per_file not in (1, 3, 5):
+        raise ConfigError(f"per_file must be 1, 3 or 5, not {per_file!r}")
+    if per_file > len(founders):
+        raise ConfigError(f"per_file is {per_file}, but the coordinators number {len(founders)}")
+
+    lock_timeout = table.get("lock_timeout", limits.LOCK_TIMEOUT)
+    if type(lock_timeout) not in (int, float) or not 0.1 <= lock_timeout <= limits.LOCK_MAX_AGE:
+        raise ConfigError(f"lock_timeout must be 0.1 to {limits.LOCK_MAX_AGE:g} seconds, not {lock_timeout!r}")
+    return ClusterConfig(per_file, founders, float(lock_timeout))
+
+
+def _founder(name: str, table: object) -> Founder:
+    if not re.fullmatch(r"[\w.-]{1,64}", name):
+        raise ConfigError(f"bad coordinator name {name!r}: use up to 64 letters, digits, '.', '-' and '_'")
+    if isinstance(table, dict):
+        _check_keys(table, ("address", "zone"), f" in coordinator {name}")
+    if not isinstance(table, dict) or not isinstance(table.get("address"), str):
+        raise ConfigError(f'coordinator {name} needs an address: {name} = {{ address = "HOST:PORT" }}')
+    zone = table.get("zone", "")
+    if not isinstance(zone, str) or not zone.isprintable():
+        raise ConfigError(f"the zone of coordinator {name} must be a plain string, not {zone!r}")
+    return Founder(name, parse_address(table["address"]), zone)
+
+
+def _check_keys(table: dict[str, Any], known: tuple[str, ...], where: str) -> None:
+    for key in table:
+        if key not in known:
+            raise ConfigError(f"unknown key {key!r}{where}: the keys are {', '.join(known)}")

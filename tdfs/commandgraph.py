@@ -1,0 +1,137 @@
+"""The graph of a client's pending commands: which may run now, and which never will. It is pure.
+
+A command depends on the earlier ones that touch its files. A barrier follows every earlier command,
+and every later one follows it.
+"""
+
+from collections import deque
+from collections.abc import Callable, Hashable
+from enum import Enum, auto
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class Order(Enum):
+    FILES = auto()  # After the earlier commands on its files.
+    AFTER_ALL = auto()  # A barrier, whatever became of the earlier commands.
+    NEEDS_ALL = auto()  # A barrier that depends on the success of them all.
+
+
+class State(Enum):
+    WAITING = auto()
+    RUNNING = auto()
+    ENDED = auto()
+
+
+class Command(Generic[T]):
+    __slots__ = ("blockers", "files", "followers", "job", "order", "state")
+
+    def __init__(self, job: T, files: tuple[Hashable, ...], order: Order) -> None:
+        self.job = job
+        self.files = files
+        self.order = order
+        self.state = State.WAITING
+        self.blockers = 0  # Direct predecessors that have not ended.
+        self.followers: list[Command[T]] = []
+
+
+class CommandGraph(Generic[T]):
+    """With `cancels`, a failure dooms all that depends on it, even what is added later.
+
+    So the result of a script does not depend on how fast it was read.
+    """
+
+    def __init__(self, *, cancels: bool) -> None:
+        self._cancels = cancels
+        self._ready: deque[Command[T]] = deque()
+        self._last: dict[Hashable, Command[T]] = {}  # Each file's latest command since the barrier.
+        self._barrier: Command[T] | None = None
+        self._failures: dict[Hashable, T] = {}  # By file: the first job to fail there.
+        self._unfinished = 0
+
+    def __len__(self) -> int:
+        return self._unfinished
+
+    def add(self, job: T, files: tuple[Hashable, ...], order: Order = Order.FILES) -> Command[T]:
+        # A command without files gets one of its own, so that barriers find it and its failure.
+        command = Command(job, files or (object(),), order)
+        if order is Order.FILES:
+            before = [self._last.get(file) or self._barrier for file in command.files]
+            for file in command.files:
+                self._last[file] = command
+        else:
+            before = [*self._last.values(), self._barrier]
+            self._last.clear()
+            self._barrier = command
+        for earlier in dict.fromkeys(before):
+            if earlier:
+                earlier.followers.append(command)
+                command.blockers += 1
+        self._unfinished += 1
+        if not command.blockers:
+            self._ready.append(command)
+        return command
+
+    def take(self) -> Command[T] | None:
+        """Start the next command whose predecessors have all ended. Ask `doomed_by` before running it."""
+        if not self._ready:
+            return None
+        command = self._ready.popleft()
+        command.state = State.RUNNING
+        return command
+
+    def doomed_by(self, command: Command[T]) -> T | None:
+        """Return the failed job that this command depends on, if there is one."""
+        if not self._failures:
+            return None
+        if command.order is Order.NEEDS_ALL:
+            return next(iter(self._failures.values()))
+        return next((self._failures[file] for file in command.files if file in self._failures), None)
+
+    def extend(self, first: Command[T], joins: Callable[[T], bool]) -> list[Command[T]]:
+        """Start the run of commands that wait only for `first` and each other, on the very same files.
+
+        The caller runs them as one batch, in order, and reports on them in order. If one is retried,
+        so are those after it.
+        """
+        batch = [first]
+        while len(batch[-1].followers) == 1:
+            follower = batch[-1].followers[0]
+            alone = follower.blockers == 1 and follower.order is Order.FILES and follower.files == first.files
+            if not (alone and joins(follower.job)):
+                break
+            follower.state = State.RUNNING
+            batch.append(follower)
+        return batch
+
+    def retry(self, command: Command[T]) -> None:
+        """It failed in passing. It keeps its place."""
+        assert command.state is State.RUNNING
+        command.state = State.WAITING
+        if not command.blockers:
+            self._ready.append(command)
+
+    def fail(self, command: Command[T]) -> None:
+        """It failed for good, or was doomed."""
+        if self._cancels:
+            cause = self.doomed_by(command)
+            for file in command.files:
+                self._failures.setdefault(file, command.job if cause is None else cause)
+        self.finish(command)
+
+    def finish(self, command: Command[T]) -> None:
+        assert command.state is State.RUNNING
+        assert not command.blockers, "a command ends after all that it depends on"
+        command.state = State.ENDED
+        self._unfinished -= 1
+        if self._barrier is command:
+            self._barrier = None
+        for file in command.files:
+            if self._last.get(file) is command:
+                del self._last[file]
+        for follower in command.followers:
+            follower.blockers -= 1
+            if not follower.blockers and follower.state is State.WAITING:
+                self._ready.append(follower)
+        command.followers.clear()

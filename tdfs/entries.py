@@ -1,0 +1,160 @@
+"""What a log holds, and what replay answers. `tdfs.log` gives them their meaning."""
+
+from enum import IntEnum, StrEnum
+from typing import Annotated
+
+from msgspec import Meta
+
+from tdfs import limits
+from tdfs.codec import Count, Decoder, Value
+
+TxId = Annotated[str, Meta(max_length=64)]
+Name = Annotated[str, Meta(max_length=limits.NAME_BYTES)]
+
+
+class Kind(StrEnum):
+    CREATE = "create"
+    PUT = "put"
+    APPEND = "append"
+    DELETE = "delete"
+
+
+class Role(StrEnum):
+    CLIENT = "client"
+    COORDINATOR = "coordinator"
+    TWOPC = "twopc"
+
+
+class Phase(IntEnum):
+    """Where a transaction stands in one file."""
+
+    ABSENT = 0  # It never held the file, has aborted, or is forgotten.
+    LOCKED = 1
+    VOTED = 2
+    ABORTING = 3
+    COMMITTED = 4
+
+
+class Write(Value, frozen=True, tag=1):
+    kind: Kind
+    data: bytes = b""
+    create: bool = False  # A put or an append may create the file.
+    if_version: Count | None = None  # A missing file compares as 0.
+
+
+class TXStart(Value, frozen=True, tag=2):
+    tx: TxId
+
+
+class TryTXCommit(Value, frozen=True, tag=3):
+    """A vote. `files` starts with the transaction's first file; only that file's own vote lists the rest."""
+
+    tx: TxId
+    files: Annotated[tuple[Name, ...], Meta(min_length=1, max_length=limits.TRANSACTION_FILES)]
+    writes: Annotated[tuple[Write, ...], Meta(max_length=limits.TRANSACTION_WRITES)]
+
+
+class TryTXAbort(Value, frozen=True, tag=4):
+    tx: TxId
+
+
+class TXCommit(Value, frozen=True, tag=5):
+    tx: TxId
+
+
+class TXAbort(Value, frozen=True, tag=6):
+    tx: TxId
+
+
+class Forget(Value, frozen=True, tag=7):
+    """Drops the senders last heard at or before slot `horizon`, and commits that every file has."""
+
+    horizon: Count = 0
+    commits: Annotated[tuple[TxId, ...], Meta(max_length=limits.PAGE_ROWS)] = ()
+
+
+Outcome = TXCommit | TXAbort
+Entry = Write | TXStart | TryTXCommit | TryTXAbort | TXCommit | TXAbort | Forget
+
+
+class Parcel(Value, frozen=True):
+    """Entries that one sender sent together. An entry's id is the sender, the serial and its position.
+
+    A sender has one parcel at a time on its way to a file, and its serials grow.
+    """
+
+    sender: Count
+    serial: Count
+    since: Count  # A slot that was chosen before this parcel was first sent.
+    role: Role
+    time: float  # The sender's wall clock. It becomes `modified`, and decides nothing.
+    chained: bool  # Each write depends on the success of the one before it.
+    entries: Annotated[tuple[Entry, ...], Meta(min_length=1, max_length=limits.BATCH_ENTRIES + 1)]
+
+
+# A batch is the value of one slot. An empty one is the no-op.
+Batch = tuple[Parcel, ...]
+decode_batch = Decoder[Batch](Annotated[Batch, Meta(max_length=limits.BATCH_ENTRIES)])
+
+
+def weight(entry: Entry) -> int:
+    """About how many bytes an entry takes."""
+    if isinstance(entry, Write):
+        return 16 + len(entry.data)
+    if isinstance(entry, TryTXCommit):
+        return sum(map(weight, entry.writes)) + sum(map(len, entry.files))
+    return 32
+
+
+class Stat(Value, frozen=True):
+    """All that replay needs to know of the contents."""
+
+    exists: bool = False
+    version: Count = 0
+    size: Count = 0
+    modified: float = 0.0
+    origin: Count = 0  # The version since which the contents have only been appended to.
+
+
+class Refusal(IntEnum):
+    MISSING = 1
+    EXISTS = 2
+    WRONG_VERSION = 3
+    SKIPPED = 4  # The write that it was chained to did not succeed.
+
+
+class Written(Value, frozen=True, tag=1):
+    stat: Stat
+    offset: Count
+
+
+class Refused(Value, frozen=True, tag=2):
+    reason: Refusal
+    version: Count
+
+
+class Busy(Value, frozen=True, tag=3):
+    """Another transaction holds the file."""
+
+    tx: TxId
+
+
+class Standing(Value, frozen=True, tag=4):
+    """Where the entry's transaction stands in the file, after the entry."""
+
+    phase: Phase
+    stat: Stat
+
+
+Result = Written | Refused | Busy | Standing
+# A parcel's results, one for each entry. None: replay skipped it, and cannot tell whether it ever applied.
+Results = tuple[Result, ...] | None
+
+
+class Edit(Value, frozen=True):
+    """A committed change to the contents: `data` replaces whatever lies at or after `offset`."""
+
+    version: Count
+    kind: Kind
+    offset: Count
+    data: bytes

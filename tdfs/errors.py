@@ -1,0 +1,53 @@
+"""The errors that a caller can expect."""
+
+
+class Error(Exception):
+    """The base of every tdfs error."""
+
+
+class NotFound(Error, FileNotFoundError):
+    """The file does not exist."""
+
+
+class Exists(Error, FileExistsError):
+    """The file exists already."""
+
+
+class VersionMismatch(Error):
+    """The file's version is not the one that `if_version` named."""
+
+
+class Aborted(Error):
+    """The transaction did not commit, and never will."""
+
+
+class Unavailable(Error):
+    """The call ran out of time, and is certainly not done."""
+
+
+class OutcomeUnknown(Error):
+    """The call may have taken effect, or may still. It will not take effect twice."""
+
+
+class Compacted(Error):
+    """The changes asked for are no longer kept."""
+
+
+class InvalidName(Error, ValueError):
+    """The string cannot name a file."""
+
+
+class TooLarge(Error):
+    """The call exceeds a limit on size."""
+
+
+class Conflict(Aborted):
+    """The transaction lost a lock to another. Running it again may succeed."""
+
+
+class Cancelled(Error):
+    """The command never ran, because one that it depends on failed."""
+
+
+class ConfigError(Error, ValueError):
+    """An address, a cluster file or a data directory cannot be used as given."""

@@ -1,0 +1,45 @@
+"""All that a role takes from the world, so that a simulator can hand it another."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from random import Random
+from typing import Any, Protocol
+
+import trio
+
+from tdfs.cluster.address import Address
+from tdfs.limits import Timing
+
+
+class Network(Protocol):
+    """Both methods raise OSError on failure."""
+
+    async def connect(self, address: Address) -> trio.abc.Stream: ...
+
+    async def listen(self, address: Address) -> Sequence[trio.abc.Listener[Any]]: ...
+
+
+class Tcp:
+    async def connect(self, address: Address) -> trio.abc.Stream:
+        return await trio.open_tcp_stream(address.host, address.port)
+
+    async def listen(self, address: Address) -> Sequence[trio.abc.Listener[Any]]:
+        return await trio.open_tcp_listeners(address.port, host=address.host)
+
+
+@dataclass(frozen=True, slots=True)
+class Host:
+    network: Network = field(default_factory=Tcp)
+    random: Random = field(default_factory=Random)
+    timing: Timing = field(default_factory=Timing)
+    wall_clock: Callable[[], float] = time.time
+    counts: Counter[str] = field(default_factory=Counter)  # How often each path off the fast one has run.
+
+    def new_id(self) -> str:
+        return f"{self.random.getrandbits(64):016x}"
+
+    async def back_off(self) -> None:
+        """Pause for a random moment, so that those who failed together do not retry together."""
+        await trio.sleep(self.timing.backoff * self.random.uniform(0.1, 1.0))

@@ -1,0 +1,82 @@
+"""Every limit and timeout, each with its reason."""
+
+from dataclasses import dataclass, fields, replace
+
+KIB = 1024
+MIB = 1024 * KIB
+
+# What a caller can run into.
+NAME_BYTES = 1024  # Longer than any real path, short enough to send with every request.
+WRITE_BYTES = 8 * MIB  # One write, or one transaction's writes to one file, travels in one entry.
+TRANSACTION_FILES = 10_000  # The first file's vote lists them all.
+TRANSACTION_WRITES = 10_000  # To one file: they share its vote.
+TRANSACTION_BYTES = 256 * MIB  # The owner buffers them all.
+
+# What a node accepts.
+FRAME_BYTES = 24 * MIB  # The largest vote: WRITE_BYTES, and the longest list of the longest names.
+GREETING_BYTES = 4 * KIB  # A stranger's first frame earns no large buffer.
+FRAME_MESSAGES = 1024  # A frame is handled without a pause, so it must be short work.
+CONNECTIONS = 4096  # Each costs two tasks and a descriptor.
+PARKED_REQUESTS = 50_000  # Requests that wait on one connection: listeners, and writers behind a lock.
+PARKED_BYTES = 128 * MIB  # The contents that waiting requests hold, over all connections.
+SEND_BUFFER_BYTES = 32 * MIB  # A peer that reads no more is sent no more.
+
+# How work is cut up.
+BUCKETS = 1024  # Spreads evenly over a hundred coordinators, and the whole table is a few KiB.
+BATCH_BYTES = 1 * MIB  # Beyond this, a larger batch saves nothing and delays what is behind it.
+BATCH_ENTRIES = 1024  # Their results are remembered, and rewritten with the file's row.
+PAGE_BYTES = 4 * MIB  # Of contents, changes or slots in one reply.
+PAGE_ROWS = 1000  # Of names, changes or slots in one reply.
+FOLD_FILES = 200  # Folded in one commit, during which no request is served.
+FOLD_BYTES = 8 * MIB  # The journal that a restart replays stays about this small.
+CATCH_UP_FILES = 64  # Fetched at once.
+
+# What stays in memory.
+CLIENT_CACHE_BYTES = 64 * MIB
+KEPT_BALLOTS = 20_000  # Files that a proposer can write again in one round trip.
+KEPT_REPLICAS = 20_000  # Idle files that a coordinator serves without a query.
+KEPT_VERDICTS = 10_000
+KEPT_SENDERS = 32  # A file that remembers fewer senders is not worth a slot to forget them.
+
+DEFAULT_TIMEOUT = 10.0
+LOCK_TIMEOUT = 5.0  # Long enough for a busy owner to be heard, short enough to wait out.
+LOCK_MAX_AGE = 3600.0  # Long enough for a person at the shell.
+HEARTBEATS = 5  # In each lock timeout, so that a few may be lost.
+
+
+@dataclass(frozen=True, slots=True)
+class Timing:
+    """When to retry and when to give up, in seconds. No promise depends on these."""
+
+    # Connections.
+    dial: float = 2.0  # To connect and be greeted.
+    redial: float = 0.1  # Between attempts while somebody needs the node.
+    silence: float = 0.1  # A node that owes an answer for this long is passed over.
+    dead_link: float = 5.0  # ... and for this long, its connection is replaced.
+
+    # Rounds.
+    round: float = 1.0  # Before a request that found no majority is sent again.
+    backoff: float = 0.02  # The longest random pause after a failed round.
+    hedge: float = 0.02  # The wait for the contents once a majority has answered a read.
+    poll: float = 2.0  # The longest that a coordinator holds a request for news.
+
+    # Busy files.
+    busy: float = 1.0  # A file counts as busy for this long after a collision.
+    patience: float = 0.5  # The longest that a lead holds a waiter before it answers "busy".
+
+    # Unfinished work. Each later member of a group waits a multiple, so that they do not collide.
+    patrol: float = 0.1  # Between looks at what is unfinished.
+    read_wait: float = 0.05  # A reader waits for an unlearned slot's own proposer.
+    stalled_slot: float = 0.5  # With no reader, a coordinator waits.
+    grace: float = 0.01  # An owner may carry its own outcome before a twopc node is told.
+    stalled_transaction: float = 1.0  # The twopc nodes get this long before a coordinator steps in.
+    fold: float = 1.0  # Between folds of the journal.
+    reopen: float = 1.0  # After a failed write, before the store is opened again.
+
+    # Forgetting.
+    forget_commits: float = 5.0  # Lets many commits share one entry.
+    fresh_slot: float = 60.0  # An older slot is not named in a parcel: it may near the horizon.
+    forget_senders: float = 300.0  # Far beyond `fresh_slot` and any sensible timeout together.
+
+    def scaled(self, factor: float) -> "Timing":
+        return replace(self, **{field.name: getattr(self, field.name) * factor for field in fields(self)})

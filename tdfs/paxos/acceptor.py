@@ -1,0 +1,56 @@
+"""The acceptor, which is a learner too."""
+
+import msgspec
+
+from tdfs.paxos.messages import (
+    NO_BALLOT,
+    START,
+    Accept,
+    Accepted,
+    Ballot,
+    Chosen,
+    Prepare,
+    Promise,
+    Proposal,
+    Rejected,
+)
+
+
+class Acceptor(msgspec.Struct, array_like=True, gc=False):
+    """The caller puts this state on disk before a `Promise` or an `Accepted` leaves."""
+
+    promised: Ballot = NO_BALLOT
+    learned: Chosen = START
+    accepted: Proposal | None = None  # For the slot that follows `learned`.
+
+    def prepare(self, request: Prepare) -> Promise | Rejected:
+        if request.ballot < self.promised:
+            return Rejected(self.promised, self.learned)
+        self.promised = request.ballot
+        return Promise(request.ballot, self.learned, self.accepted)
+
+    def accept(self, request: Accept) -> Accepted | Rejected | None:
+        """Return None if this acceptor lags: it may answer once it has learned `request.after`."""
+        ballot = request.proposal.ballot
+        if ballot < self.promised or request.slot <= self.learned.slot:
+            return Rejected(self.promised, self.learned)
+        if request.after.slot > self.learned.slot:
+            return None
+        self.promised = ballot
+        self.accepted = request.proposal
+        return Accepted(request.slot, ballot)
+
+    def value_of(self, chosen: Chosen) -> bytes | None:
+        """Return the value that a notice speaks of, if it is the one accepted here.
+
+        Once a value is chosen under a ballot, every higher ballot carries that same value.
+        """
+        if self.accepted and chosen.slot == self.learned.slot + 1 and self.accepted.ballot >= chosen.ballot:
+            return self.accepted.value
+        return None
+
+    def learn(self, chosen: Chosen) -> None:
+        """Move on. The caller has the chosen value, from `value_of` or from another learner, and keeps it."""
+        assert chosen.slot > self.learned.slot
+        self.learned = chosen
+        self.accepted = None

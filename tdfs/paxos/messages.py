@@ -1,0 +1,65 @@
+"""Ballots, and what proposers and acceptors say to each other."""
+
+from tdfs.codec import Count, Value
+
+
+class Ballot(Value, frozen=True, order=True):
+    round: Count
+    proposer: Count
+
+
+NO_BALLOT = Ballot(0, 0)
+
+
+class Proposal(Value, frozen=True):
+    ballot: Ballot
+    value: bytes
+
+
+class Chosen(Value, frozen=True, tag=1):
+    """A majority accepted one value for `slot` under `ballot`."""
+
+    slot: Count
+    ballot: Ballot
+
+
+START = Chosen(0, NO_BALLOT)
+
+
+class Prepare(Value, frozen=True, tag=2):
+    """Phase 1a, for all slots at once."""
+
+    ballot: Ballot
+
+
+class Promise(Value, frozen=True, tag=3):
+    """Phase 1b. `accepted` is for the slot that follows `learned`."""
+
+    ballot: Ballot
+    learned: Chosen
+    accepted: Proposal | None
+
+
+class Accept(Value, frozen=True, tag=4):
+    """Phase 2a, for the slot that follows `after`."""
+
+    after: Chosen
+    proposal: Proposal
+
+    @property
+    def slot(self) -> int:
+        return self.after.slot + 1
+
+
+class Accepted(Value, frozen=True, tag=5):
+    """Phase 2b."""
+
+    slot: Count
+    ballot: Ballot
+
+
+class Rejected(Value, frozen=True, tag=6):
+    """The ballot is below a promise, or the slot is decided already."""
+
+    promised: Ballot
+    learned: Chosen
