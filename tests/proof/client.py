@@ -1,0 +1,198 @@
+"""Calls the public API and records what comes back.
+
+The errors that a healthy cluster may give under faults end up in the history and go no further. Any other
+exception is a finding, and propagates.
+"""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from typing import Any
+
+import tdfs
+from tests.proof.commands import (
+    Change,
+    Command,
+    Contents,
+    ContentsAndInfo,
+    Info,
+    Op,
+    Receipt,
+    Refusal,
+    Result,
+)
+from tests.proof.history import Call, FileCall, Heard, Listen, Listing, Outcome, Step, Transaction
+from tests.proof.recorder import Committing, Ended, Recorder
+
+REFUSALS = (tdfs.NotFound, tdfs.Exists, tdfs.VersionMismatch)
+FAILURES = (tdfs.Unavailable, tdfs.Aborted)
+
+
+class GiveUp(Exception):
+    """Raised by the body of a transaction to abort it on purpose."""
+
+
+class Tx:
+    """What the body of a transaction is given. A refusal is recorded, and then raised."""
+
+    def __init__(self, tx: Any, call: Transaction, recorder: Recorder) -> None:
+        self._tx, self._call, self._recorder = tx, call, recorder
+
+    async def call(self, command: Command) -> Result:
+        try:
+            result = await _perform(self._tx, command)
+        except REFUSALS as error:
+            self._recorder.note(self._call, Step(command, _refusal(error)))
+            raise
+        self._recorder.note(self._call, Step(command, result))
+        return result
+
+
+Body = Callable[[Tx], Awaitable[None]]
+
+
+class Listener:
+    def __init__(self, changes: Any, call: Listen, recorder: Recorder) -> None:
+        self._changes, self._call, self._recorder = changes, call, recorder
+
+    @property
+    def version(self) -> int:
+        return self._changes.version
+
+    async def hear(self) -> Change:
+        got = await anext(aiter(self._changes))
+        change = Change(got.name, got.version, Op(got.kind), bytes(got.data), got.offset)
+        self._recorder.note(self._call, Heard(self._recorder.now(), change))
+        return change
+
+
+class Client:
+    """A connection `fs` under a name. Any number of tasks may share one."""
+
+    def __init__(self, name: str, fs: Any, recorder: Recorder) -> None:
+        self.name, self._fs, self._recorder = name, fs, recorder
+
+    def unique_value(self) -> bytes:
+        return self._recorder.unique_value(self.name)
+
+    async def call(self, command: Command) -> Result | None:
+        """The result, or None if the call failed or its outcome is unknown."""
+        call = FileCall(command, client=self.name, start=self._recorder.now())
+        await self._record(call, lambda: _perform(self._fs, command))
+        return call.result
+
+    async def list(self, prefix: str) -> Sequence[Info] | None:
+        async def entries() -> Sequence[Info]:
+            return [_info(info) async for info in self._fs.list(prefix)]
+
+        call = Listing(prefix, client=self.name, start=self._recorder.now())
+        await self._record(call, entries)
+        return call.result
+
+    @asynccontextmanager
+    async def listen(self, name: str, after: int | None = None) -> AsyncIterator[Listener | None]:
+        """A listener, or None if entering failed."""
+        call = Listen(name, after, client=self.name, start=self._recorder.now())
+        listener = None
+        async with AsyncExitStack() as stack:
+
+            async def enter() -> int:
+                nonlocal listener
+                changes = await stack.enter_async_context(self._fs.listen(name, after=after))
+                listener = Listener(changes, call, self._recorder)
+                return listener.version
+
+            await self._record(call, enter)
+            yield listener
+
+    async def transaction(self, declared: Sequence[str], body: Body) -> None:
+        """Run `body` once, in `fs.transaction`."""
+
+        async def once(function: Callable[[Any], Awaitable[None]], *names: str) -> None:
+            async with self._fs.transaction(*names) as tx:
+                await function(tx)
+
+        await self._record_attempts(once, tuple(declared), body)
+
+    async def transact(self, declared: Sequence[str], body: Body) -> None:
+        """Run `body` through `fs.transact`. Each attempt is a transaction of its own in the history."""
+        await self._record_attempts(self._fs.transact, tuple(declared), body)
+
+    async def _record(self, call: Call, action: Callable[[], Awaitable[Any]]) -> None:
+        outcome, result = Outcome.UNKNOWN, None
+        self._recorder.begin(call)
+        try:
+            with suppress(tdfs.OutcomeUnknown):
+                outcome, result = Outcome.DONE, await action()
+        except REFUSALS as error:
+            if not isinstance(call, FileCall):
+                raise
+            outcome, result = Outcome.REFUSED, _refusal(error)
+        except FAILURES:
+            outcome = Outcome.NOT_DONE
+        finally:
+            self._end(call, outcome, result)
+
+    async def _record_attempts(
+        self, transact: Callable[..., Awaitable[None]], declared: tuple[str, ...], body: Body
+    ) -> None:
+        # A rerun takes its locks out of our sight, so the first start is the only safe one for all.
+        start = self._recorder.now()
+
+        def begin() -> Transaction:
+            call = Transaction(declared=declared, client=self.name, start=start)
+            self._recorder.begin(call)
+            return call
+
+        async def attempt(tx: Any) -> None:
+            nonlocal call, rerun
+            if rerun:
+                self._end(call, Outcome.NOT_DONE)
+                call = begin()
+            rerun = True
+            await body(Tx(tx, call, self._recorder))
+            self._recorder.note(call, Committing())
+
+        call, rerun, outcome = begin(), False, None
+        try:
+            await transact(attempt, *declared)
+            outcome = Outcome.DONE
+        except (*REFUSALS, *FAILURES, GiveUp):
+            outcome = Outcome.NOT_DONE
+        except tdfs.OutcomeUnknown:
+            if call.outcome is not Outcome.UNKNOWN:
+                raise  # Only a commit can be in doubt.
+        finally:
+            self._end(call, outcome or call.outcome)
+
+    def _end(self, call: Call, outcome: Outcome, result: Any = None) -> None:
+        self._recorder.note(call, Ended(self._recorder.now(), outcome, result))
+
+
+async def _perform(files: Any, command: Command) -> Result:
+    """Run a command on a connection or a transaction, which have the same file methods."""
+    name, data = command.name, command.data
+    match command.op:
+        case Op.GET:
+            return Contents.of(await files.get(name))
+        case Op.STAT:
+            return _info(await files.stat(name))
+        case Op.GET_WITH_STAT:
+            data, info = await files.get_with_stat(name)
+            return ContentsAndInfo(Contents.of(data), _info(info))
+        case Op.CREATE:
+            receipt = await files.create(name, data)
+        case Op.PUT:
+            receipt = await files.put(name, data, create=command.create, if_version=command.if_version)
+        case Op.APPEND:
+            receipt = await files.append(name, data, create=command.create, if_version=command.if_version)
+        case Op.DELETE:
+            receipt = await files.delete(name, if_version=command.if_version)
+    return Receipt(receipt.version, receipt.size, receipt.offset)
+
+
+def _info(info: Any) -> Info:
+    return Info(info.name, info.version, info.size)
+
+
+def _refusal(error: Exception) -> Refusal:
+    return next(Refusal(kind.__name__) for kind in REFUSALS if isinstance(error, kind))
