@@ -113,7 +113,7 @@ class Stat(Value, frozen=True):
     version: Count = 0
     size: Count = 0
     modified: float = 0.0
-    origin: Count = 0  # The version since which the contents have only been appended to.
+    origin: Count = 0  # The version of the last edit at offset 0. Since then the contents have only grown.
 
 
 class Refusal(IntEnum):

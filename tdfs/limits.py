@@ -17,15 +17,18 @@ FRAME_BYTES = 24 * MIB  # The largest vote: WRITE_BYTES, and the longest list of
 GREETING_BYTES = 4 * KIB  # A stranger's first frame earns no large buffer.
 FRAME_MESSAGES = 1024  # A frame is handled without a pause, so it must be short work.
 CONNECTIONS = 4096  # Each costs two tasks and a descriptor.
-PARKED_REQUESTS = 50_000  # Requests that wait on one connection: listeners, and writers behind a lock.
-PARKED_BYTES = 128 * MIB  # The contents that waiting requests hold, over all connections.
-SEND_BUFFER_BYTES = 32 * MIB  # A peer that reads no more is sent no more.
+PARKED_REQUESTS = 20_000  # Requests that wait on one connection: listeners, and writers behind a lock.
+PARKED_REQUEST_BYTES = 4 * KIB  # About what the task of each costs.
+PARKED_BYTES = 256 * MIB  # Their tasks and contents, over all connections.
+SEND_BUFFER_BYTES = 8 * MIB  # A peer that is this far behind is sent only what somebody waits for.
 
 # How work is cut up.
 BUCKETS = 1024  # Spreads evenly over a hundred coordinators, and the whole table is a few KiB.
 BATCH_BYTES = 1 * MIB  # Beyond this, a larger batch saves nothing and delays what is behind it.
 BATCH_ENTRIES = 1024  # Their results are remembered, and rewritten with the file's row.
-PAGE_BYTES = 4 * MIB  # Of contents, changes or slots in one reply.
+PAGE_BYTES = 1 * MIB  # Of changes or slots in one reply, or in one stored row. One of any size fits.
+READ_BYTES = WRITE_BYTES  # Of contents in one reply: what one put wrote is never read in parts.
+SLICE_BYTES = 256 * KIB  # A large frame moves in slices, which show that a slow link is alive.
 PAGE_ROWS = 1000  # Of names, changes or slots in one reply.
 FOLD_FILES = 200  # Folded in one commit, during which no request is served.
 FOLD_BYTES = 8 * MIB  # The journal that a restart replays stays about this small.
@@ -62,15 +65,20 @@ class Timing:
 
     # Busy files.
     busy: float = 1.0  # A file counts as busy for this long after a collision.
+    last_try: float = 0.2  # A waiter with less time left gives up while it is sure that nothing was done.
     patience: float = 0.5  # The longest that a lead holds a waiter before it answers "busy".
 
     # Unfinished work. Each later member of a group waits a multiple, so that they do not collide.
-    patrol: float = 0.1  # Between looks at what is unfinished.
+    tick: float = 0.005  # Timers that fall this close together fire together.
+    patrol: float = 0.25  # Between looks at an open transaction.
     read_wait: float = 0.05  # A reader waits for an unlearned slot's own proposer.
     stalled_slot: float = 0.5  # With no reader, a coordinator waits.
     grace: float = 0.01  # An owner may carry its own outcome before a twopc node is told.
+    carry: float = 0.1  # By then a twopc node has written it, and the owner does not bother.
     stalled_transaction: float = 1.0  # The twopc nodes get this long before a coordinator steps in.
+    chore: float = 5.0  # One attempt at a job that nobody waits for. It is noticed again if it fails.
     fold: float = 1.0  # Between folds of the journal.
+    farewell: float = 1.0  # The longest that a client waits for its locks to be given back.
     reopen: float = 1.0  # After a failed write, before the store is opened again.
 
     # Forgetting.

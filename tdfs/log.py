@@ -5,6 +5,7 @@ Replay never reads the contents. It keeps their `Stat`, and emits the `Edit`s th
 
 from typing import NamedTuple
 
+from msgspec import field
 from msgspec.structs import replace
 
 from tdfs.codec import Count, Value
@@ -53,8 +54,8 @@ class FileState(Value, frozen=True):
     lock: Lock | None = None
     voted: tuple[Write, ...] = ()  # The writes that the lock's vote carries.
     voted_time: float = 0.0
-    commits: dict[TxId, tuple[str, ...]] = {}  # With the files of each one's vote.
-    senders: dict[int, Remembered] = {}
+    commits: dict[TxId, tuple[str, ...]] = field(default_factory=dict)  # With the files of each one's vote.
+    senders: dict[int, Remembered] = field(default_factory=dict)
     horizon: Count = 0  # Parcels applied at or before this slot may be forgotten.
 
     def phase(self, tx: TxId) -> Phase:
@@ -140,7 +141,7 @@ def try_write(stat: Stat, write: Write, time: float) -> Written | Refused:
     version = stat.version + 1
     if write.kind is Kind.DELETE:
         return Written(Stat(False, version, 0, time, version), 0)
-    if write.kind is Kind.APPEND and stat.exists:
+    if write.kind is Kind.APPEND and stat.size:
         return Written(Stat(True, version, stat.size + len(write.data), time, stat.origin), stat.size)
     return Written(Stat(True, version, len(write.data), time, version), 0)
 

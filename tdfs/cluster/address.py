@@ -1,5 +1,6 @@
 """Addresses, as people type them."""
 
+import os
 import re
 from collections.abc import Iterable
 
@@ -35,3 +36,7 @@ def parse_addresses(addresses: str | Iterable[str]) -> list[Address]:
     if not parsed:
         raise ConfigError("no address to connect to")
     return parsed
+
+
+def default_addresses() -> list[Address]:
+    return parse_addresses(os.environ.get("TDFS_CONNECT") or DEFAULT_ADDRESS)

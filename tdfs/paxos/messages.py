@@ -63,3 +63,10 @@ class Rejected(Value, frozen=True, tag=6):
 
     promised: Ballot
     learned: Chosen
+
+
+class Learned(Value, frozen=True, tag=7):
+    """A chosen value, from one learner to another."""
+
+    chosen: Chosen
+    value: bytes

@@ -46,9 +46,7 @@ def execute(old, kind, data=b"", create=False, if_version=None):
     if kind == "read":
         return old
     kept = old.contents if kind == "append" and exists else b""
-    return Version(
-        old.name, old.version + 1, None if kind == "delete" else kept + data, kind, data, len(kept)
-    )
+    return Version(old.name, old.version + 1, None if kind == "delete" else kept + data, kind, data, len(kept))
 
 
 class Files:

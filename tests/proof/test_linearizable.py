@@ -129,9 +129,7 @@ def test_a_write_in_doubt_may_land_late_or_never():
 
 def test_a_write_in_doubt_stays_once_seen():
     doubt = unknown((3, None), append("f", b"b"))
-    assert "found f at v1" in judge(
-        A, doubt, read((5, 6), b"ab"), read((7, 8), b"a"), replay(CHANGE_A, CHANGE_B)
-    )
+    assert "found f at v1" in judge(A, doubt, read((5, 6), b"ab"), read((7, 8), b"a"), replay(CHANGE_A, CHANGE_B))
 
 
 def test_a_write_in_doubt_keeps_its_condition():
@@ -171,9 +169,7 @@ def test_nobody_sees_a_file_midway_through_a_transaction():
 
 
 def test_no_write_comes_between_those_of_a_transaction():
-    assert "no committed state" in judge(
-        transaction((1, 10), appends("f", b"a", 1), appends("f", b"c", 3)), B
-    )
+    assert "no committed state" in judge(transaction((1, 10), appends("f", b"a", 1), appends("f", b"c", 3)), B)
 
 
 @pytest.mark.parametrize(("data", "expected"), [(b"ax", "accepted"), (b"a", "no committed state")])

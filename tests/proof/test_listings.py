@@ -58,6 +58,4 @@ def test_a_wrong_listing_is_rejected(bad, expected):
 
 
 def test_what_a_listing_showed_is_there_to_read():
-    assert "found d/g at v0" in judge(
-        listing((8, 9), "d/", F2, G), answered((10, 11), get("d/g"), Refusal.NOT_FOUND)
-    )
+    assert "found d/g at v0" in judge(listing((8, 9), "d/", F2, G), answered((10, 11), get("d/g"), Refusal.NOT_FOUND))

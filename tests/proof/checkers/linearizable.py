@@ -38,11 +38,7 @@ def place(file: Timeline, extra: Iterable[Sighting] = ()) -> None:
 
 def _first_fit(file: Timeline, sighting: Sighting, lowest: int) -> int | None:
     if sighting.version is not None:
-        return (
-            sighting.version
-            if sighting.version >= lowest and file.shows(sighting, sighting.version)
-            else None
-        )
+        return sighting.version if sighting.version >= lowest and file.shows(sighting, sighting.version) else None
     # Going beyond what had been written would also end in a violation, but one that blames a later call.
     possible = range(lowest, file.latest_at(sighting.end) + 1)
     return next((version for version in possible if file.shows(sighting, version)), None)

@@ -30,9 +30,7 @@ def check(history: History) -> None:
 
 def _check_order(listen: Listen) -> None:
     if listen.after not in (None, listen.result):
-        raise Violation(
-            f"a listener asked for the changes after v{listen.after}, not v{listen.result}", listen
-        )
+        raise Violation(f"a listener asked for the changes after v{listen.after}, not v{listen.result}", listen)
     for version, heard in enumerate(listen.heard, start=listen.result + 1):
         if heard.change.version != version or heard.change.name != listen.name:
             raise Violation(f"a listener was due {listen.name} v{version}, but heard {heard.change}", listen)

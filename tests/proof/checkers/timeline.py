@@ -88,9 +88,7 @@ def timelines(history: History) -> dict[str, Timeline]:
         file = files[listen.name]
         writer = file.writers.get(change.version)
         if writer and heard.at < writer.end:
-            file.hearings.append(
-                Sighting(listen, -math.inf, heard.at, version=writer.version + writer.writes)
-            )
+            file.hearings.append(Sighting(listen, -math.inf, heard.at, version=writer.version + writer.writes))
     return files
 
 

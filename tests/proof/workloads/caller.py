@@ -73,8 +73,6 @@ class Caller:
     async def call(self, command: Command) -> Result | None:
         result = await self.client.call(command)
         match result:
-            case (
-                Receipt(version=version) | Info(version=version) | ContentsAndInfo(info=Info(version=version))
-            ):
+            case Receipt(version=version) | Info(version=version) | ContentsAndInfo(info=Info(version=version)):
                 self.versions[command.name] = version
         return result

@@ -1,0 +1,1 @@
+"""The client role, and the Python API on top of it."""

@@ -1,0 +1,81 @@
+"""`tdfs.connect`, and the client that it yields."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from typing import TypeVar
+
+from tdfs import limits
+from tdfs.client.files import Files
+from tdfs.client.listener import Listener, listen
+from tdfs.client.listing import list_files
+from tdfs.client.reads import ReadJob
+from tdfs.client.scheduler import Scheduler
+from tdfs.client.session import Session, open_session
+from tdfs.client.transaction import Transaction, transact
+from tdfs.client.values import Info, Receipt, info_of
+from tdfs.client.writes import Contents, WriteJob, check_version, make_write, not_found
+from tdfs.cluster.address import default_addresses, parse_addresses
+from tdfs.entries import Kind
+from tdfs.host import Host
+from tdfs.names import normalise, normalise_prefix
+
+T = TypeVar("T")
+
+
+class Client(Files):
+    """Any number of tasks may share one. Their calls on one file keep their order, and share round trips."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._scheduler = Scheduler(session.nursery, cancels=False)
+
+    def list(self, prefix: str = "") -> AsyncIterator[Info]:
+        """Yield the files whose names start with `prefix`, in order.
+
+        It shows all that was acknowledged before it began, but it is not a snapshot.
+        """
+        return list_files(self._session, normalise_prefix(prefix))
+
+    def transaction(self, *names: str) -> Transaction:
+        """Use it with `async with`. Files that are not named here join when they are first touched."""
+        return Transaction(self._session, names)
+
+    async def transact(self, function: Callable[[Transaction], Awaitable[T]], *names: str) -> T:
+        """Run `function` in a transaction, and again whenever it loses a conflict, until the timeout."""
+        return await transact(self._session, function, names)
+
+    def listen(self, name: str, *, after: int | None = None) -> AbstractAsyncContextManager[Listener]:
+        """Hear each committed change from the moment of entry, or from the version that follows `after`."""
+        return listen(self._session, normalise(name), None if after is None else check_version(after))
+
+    async def _write(self, name: str, kind: Kind, data: Contents, create: bool, if_version: int | None) -> Receipt:
+        name = normalise(name)
+        job = WriteJob(self._session, name, make_write(kind, data, create, if_version))
+        return await self._scheduler.submit(job, (name,)).result()
+
+    async def _read(self, name: str, *, contents: bool) -> tuple[bytes, Info]:
+        name = normalise(name)
+        stat, data = await self._scheduler.submit(ReadJob(self._session, name, contents=contents), (name,)).result()
+        return data, info_of(name, stat)
+
+    def _recall(self, name: str) -> bytes | None:
+        name = normalise(name)
+        cached = self._session.cache.get(name)
+        if cached and not cached.exists:
+            raise not_found(name)
+        return cached.data if cached else None
+
+
+@asynccontextmanager
+async def connect(
+    addresses: str | Iterable[str] | None = None, timeout: float = limits.DEFAULT_TIMEOUT
+) -> AsyncIterator[Client]:
+    """Connect to a cluster through any live address: one, a comma-separated string, or a list.
+
+    The default is `$TDFS_CONNECT`, and then 127.0.0.1:7401. Each call keeps trying for `timeout` seconds.
+    """
+    if not timeout > 0:
+        raise ValueError(f"the timeout must be above zero, not {timeout}")
+    seeds = default_addresses() if addresses is None else parse_addresses(addresses)
+    async with open_session(Host(), seeds, timeout) as session:
+        yield Client(session)

@@ -1,0 +1,71 @@
+"""Looking at the cluster and its logs, for operators."""
+
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+
+import trio
+
+from tdfs.client.session import Session
+from tdfs.client.writes import not_found
+from tdfs.cluster.view import Member
+from tdfs.net.link import Link
+from tdfs.net.messages import Fetch, Report, Slots, Status
+from tdfs.paxos import Learned
+from tdfs.quorum.reader import STAT
+from tdfs.tasks import each
+
+
+@dataclass(frozen=True, slots=True)
+class NodeStatus:
+    member: Member
+    report: Report | None  # None if it is down.
+    problem: str | None
+    seconds: float  # The round trip.
+
+
+async def probe(session: Session, links: list[Link]) -> list[NodeStatus]:
+    timing = session.host.timing
+
+    async def ask(link: Link) -> NodeStatus:
+        until = trio.current_time() + min(session.timeout, timing.round)
+        if not link.connected:
+            await trio.sleep(timing.redial if link.problem else 0)
+            await session.peers.ask(link, "", Status(), until)  # So that connecting is not in the figure.
+        start = trio.current_time()
+        reply = await session.peers.ask(link, "", Status(), until)
+        seconds = trio.current_time() - start
+        if isinstance(reply, Report):
+            return NodeStatus(link.member, reply, None, seconds)
+        return NodeStatus(link.member, None, link.problem or "no answer", seconds)
+
+    return await each(ask, links)
+
+
+def covered(session: Session, nodes: list[NodeStatus]) -> bool:
+    """Whether every file has a majority among the nodes that are up."""
+    up = {node.member for node in nodes if node.report}
+    return all(sum(link.member in up for link in g.links) >= g.majority for g in session.peers.groups.values())
+
+
+async def read_log(session: Session, name: str) -> AsyncIterator[Learned]:
+    """Yield every slot that was chosen before this call. It resolves no transaction."""
+    last = (await session.access.reader.latest(name, STAT, session.deadline())).slot
+    if not last:
+        raise not_found(name)
+    after = 0
+    while after < last:
+        for learned in await _fetch(session, name, after):
+            after = learned.chosen.slot
+            yield learned
+
+
+async def _fetch(session: Session, name: str, after: int) -> list[Learned]:
+    group, deadline = session.peers.group(name), session.deadline()
+    while trio.current_time() < deadline:
+        for link in group.by_health():
+            until = min(deadline, trio.current_time() + session.host.timing.round)
+            reply = await session.peers.ask(link, name, Fetch(after), until)
+            if isinstance(reply, Slots) and reply.slots:
+                return reply.slots
+        await session.host.back_off()
+    raise group.unavailable(name)

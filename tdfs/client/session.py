@@ -1,0 +1,87 @@
+"""What one connected client's calls share, from the first address to the goodbye."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+
+import trio
+
+from tdfs import limits
+from tdfs.client.cache import Cache
+from tdfs.cluster.address import Address
+from tdfs.entries import Role
+from tdfs.host import Host
+from tdfs.net.discovery import discover
+from tdfs.net.link import Link
+from tdfs.net.messages import Heartbeat, Ping
+from tdfs.net.peers import Round
+from tdfs.quorum.access import Access
+from tdfs.tasks import Signal, background
+from tdfs.twopc import Resolver
+
+
+class Session:
+    def __init__(self, access: Access, timeout: float) -> None:
+        self.access = access
+        self.timeout = timeout
+        self.host = access.host
+        self.peers = access.peers
+        self.nursery = access.peers.nursery
+        self.resolver = Resolver(access)
+        self.cache = Cache()
+        self._owned: dict[str, dict[Link, None]] = {}  # Each open transaction, and who must hear that it lives.
+        self._disowned = Signal()
+
+    def deadline(self) -> float:
+        return trio.current_time() + self.timeout
+
+    def own(self, tx: str, name: str) -> None:
+        self._owned.setdefault(tx, {}).update(dict.fromkeys(self.peers.group(name).links))
+
+    def disown(self, tx: str) -> None:
+        self._owned.pop(tx, None)
+        self._disowned.notify()
+
+    async def keep_locks(self, lock_timeout: float) -> None:
+        while True:
+            await trio.sleep(lock_timeout / limits.HEARTBEATS)
+            for link in self.peers.links:
+                txs = [tx for tx, links in self._owned.items() if link in links]
+                for start in range(0, len(txs), limits.PAGE_ROWS):
+                    self.peers.tell([link], "", Heartbeat(tuple(txs[start : start + limits.PAGE_ROWS])))
+
+    async def say_goodbye(self) -> None:
+        """Spare the cluster the wait for locks that are on their way back, and for the last notices."""
+        with trio.move_on_after(self.host.timing.farewell):
+            while self._owned and any(link.connected for link in self.peers.links):
+                await self._disowned.wait()
+        self.access.lanes.notices.send_all()
+        with Round(self.peers, "", lambda link, reply: False) as round:
+            round.send([link for link in self.peers.links if link.connected and not link.silent()], Ping())
+            await round.wait(trio.current_time() + self.host.timing.silence)
+
+
+@asynccontextmanager
+async def open_session(host: Host, seeds: Sequence[Address], timeout: float) -> AsyncIterator[Session]:
+    view, lock_timeout = await discover(host, seeds, Role.CLIENT, timeout)
+
+    # The client's tasks outlive a cancellation of its block, for as long as the goodbye takes.
+    async def shelter(task_status: trio.TaskStatus[trio.Nursery]) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.cancel_scope.shield = True
+            task_status.started(nursery)
+            await trio.sleep_forever()
+
+    async with background() as outer:
+        with trio.CancelScope(shield=True):
+            nursery = await outer.start(shelter)
+        try:
+            session = Session(Access(host, nursery, view, Role.CLIENT, f"client-{host.new_id()}"), timeout)
+            nursery.start_soon(session.keep_locks, lock_timeout)
+            try:
+                yield session
+            finally:
+                if not nursery.cancel_scope.cancel_called:
+                    with trio.CancelScope(shield=True):
+                        await session.say_goodbye()
+        finally:
+            nursery.cancel_scope.cancel()

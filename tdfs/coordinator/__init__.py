@@ -1,0 +1,1 @@
+"""The coordinator role: acceptor, learner and server for the files that hash to it."""

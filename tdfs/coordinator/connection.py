@@ -1,0 +1,74 @@
+"""Serving the calls of one greeted connection."""
+
+import logging
+
+import trio
+
+from tdfs import limits
+from tdfs.codec import encode
+from tdfs.coordinator.service import Service
+from tdfs.coordinator.site import Parked
+from tdfs.entries import weight
+from tdfs.net.channel import Channel, Outbox
+from tdfs.net.messages import Answer, Call, Declined, HandOver, Reply, decode_calls
+from tdfs.paxos import Accept
+
+logger = logging.getLogger(__name__)
+
+
+class Connection:
+    def __init__(self, service: Service, channel: Channel, caller: str) -> None:
+        self._service = service
+        self._channel = channel
+        self._caller = caller
+        self._outbox = Outbox()
+        self._parked = 0
+        self._verbose = logger.isEnabledFor(logging.DEBUG)
+
+    async def serve(self) -> None:
+        async with trio.open_nursery() as nursery:
+            # No frame leaves before every vote so far is on disk. The writer runs after the readers
+            # that had something to read, so all of their votes share the commit.
+            nursery.start_soon(self._channel.send_from, self._outbox, self._service.site.replicas.sync_votes)
+            while True:
+                for call in decode_calls(await self._channel.receive()):
+                    if self._outbox.full:
+                        await self._outbox.room()
+                    self._take(call, nursery)
+
+    def _take(self, call: Call, nursery: trio.Nursery) -> None:
+        if self._verbose:
+            logger.debug("from %r: %.300r", self._caller, call)
+        reply = self._service.handle(call, self._caller)
+        if callable(reply):
+            size = _held_bytes(call)
+            if self._parked < limits.PARKED_REQUESTS and self._service.parked_bytes + size <= limits.PARKED_BYTES:
+                self._parked += 1
+                self._service.parked_bytes += size
+                nursery.start_soon(self._finish, call.id, reply, size)
+            else:
+                self._answer(call.id, Declined())
+        elif reply is not None:
+            self._answer(call.id, reply)
+
+    async def _finish(self, id: int, parked: Parked, size: int) -> None:
+        try:
+            reply = await parked()
+        finally:
+            self._parked -= 1
+            self._service.parked_bytes -= size
+        # A peer that is not reading gets no more than it has waiting already. It will ask again.
+        self._answer(id, Declined() if self._outbox.full else reply)
+
+    def _answer(self, id: int, reply: Reply) -> None:
+        if self._verbose:
+            logger.debug("to %r: %d %.300r", self._caller, id, reply)
+        self._outbox.post(id, encode(Answer(id, reply)))
+
+
+def _held_bytes(call: Call) -> int:
+    if isinstance(call.request, Accept):
+        return limits.PARKED_REQUEST_BYTES + len(call.request.proposal.value)
+    if isinstance(call.request, HandOver):
+        return limits.PARKED_REQUEST_BYTES + sum(map(weight, call.request.parcel.entries))
+    return limits.PARKED_REQUEST_BYTES

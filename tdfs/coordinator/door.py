@@ -1,0 +1,86 @@
+"""Accepting connections and greeting them, whatever state the coordinator is in."""
+
+import errno
+import logging
+from typing import Any
+
+import trio
+
+from tdfs import limits
+from tdfs.codec import Malformed
+from tdfs.coordinator.connection import Connection
+from tdfs.coordinator.founding import Founding
+from tdfs.coordinator.service import Service
+from tdfs.entries import Role
+from tdfs.host import Host
+from tdfs.net.channel import CONNECTION_ERRORS, Channel
+from tdfs.net.greeting import Greeting, Hello, Meet, Unwelcome, Welcome, WrongProtocol, receive_greeting, send_greeting
+
+logger = logging.getLogger(__name__)
+
+
+class Door:
+    """Its connections end with the task that runs `accept_from`."""
+
+    def __init__(self, host: Host, name: str, founding: Founding | None = None, excuse: str | None = None) -> None:
+        self._host = host
+        self._name = name
+        self._founding = founding
+        self._excuse = excuse  # Why this coordinator serves nobody.
+        self._connections = 0
+        self.service: Service | None = None
+
+    async def accept_from(self, listener: trio.abc.Listener[Any]) -> None:
+        async with trio.open_nursery() as nursery:
+            while True:
+                try:
+                    nursery.start_soon(self._attend, await listener.accept())
+                except OSError as error:
+                    if error.errno not in (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS):
+                        raise
+                    logger.warning("cannot accept a connection: %s", error.strerror)
+                    await trio.sleep(self._host.timing.reopen)
+
+    async def _attend(self, stream: trio.abc.Stream) -> None:
+        self._connections += 1
+        try:
+            await self._converse(Channel(stream))
+        except* Malformed as errors:
+            logger.warning("closed a connection that sent garbage: %.200r", str(errors.exceptions[0]))
+        except* CONNECTION_ERRORS:
+            pass
+        finally:
+            self._connections -= 1
+            await trio.aclose_forcefully(stream)
+
+    async def _converse(self, channel: Channel) -> None:
+        hello = answer = None
+        with trio.move_on_after(self._host.timing.dial) as greeting:
+            try:
+                hello = await receive_greeting(channel, limits.GREETING_BYTES)
+                answer = self._answer(hello)
+            except WrongProtocol as error:
+                answer = Unwelcome(f"the caller is not understood: {error}")
+            await send_greeting(channel, answer)
+        if self.service and isinstance(hello, Hello) and isinstance(answer, Welcome) and not greeting.cancelled_caught:
+            try:
+                await Connection(self.service, channel, hello.node).serve()
+            finally:
+                if hello.role is Role.TWOPC:
+                    self.service.watchers.leave(hello.node)
+
+    def _answer(self, hello: Greeting) -> Greeting:
+        if self._founding is None:
+            return Unwelcome(f"{self._name} is out of service: {self._excuse}")
+        if isinstance(hello, Meet):
+            return self._founding.introduction()
+        if not isinstance(hello, Hello):
+            raise Malformed("the first frame is not a greeting")
+        if self.service is None:
+            return Unwelcome(f"the cluster has not formed: {self._name} is waiting for {self._founding.waiting_for}")
+        view = self.service.site.peers.view
+        if hello.cluster_id not in (None, view.cluster_id):
+            return Unwelcome(f"it belongs to another cluster: {view.cluster_id}, not {hello.cluster_id}")
+        if self._connections > limits.CONNECTIONS:
+            return Unwelcome(f"{self._name} has reached its limit of {limits.CONNECTIONS} connections")
+        return Welcome(self._founding.identity.store_id, self.service.lock_timeout, None if hello.cluster_id else view)

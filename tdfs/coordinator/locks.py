@@ -1,0 +1,94 @@
+"""Open transactions: whether their owners live, and who is asked to resolve them."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import trio
+
+from tdfs import limits
+from tdfs.coordinator.patrol import Patrol
+from tdfs.coordinator.site import Site
+from tdfs.coordinator.watchers import Watchers
+from tdfs.entries import Phase
+from tdfs.log import Lock
+from tdfs.store.replica import Replica
+from tdfs.twopc import Resolver
+
+
+@dataclass(slots=True)
+class Owner:
+    since: float
+    heard_at: float
+    files: int = 0
+
+
+class Locks:
+    def __init__(self, site: Site, resolver: Resolver, watchers: Watchers, lock_timeout: float) -> None:
+        self._site = site
+        self._resolver = resolver
+        self._watchers = watchers
+        self._lock_timeout = lock_timeout
+        self._timing = site.host.timing
+        self._patrol = Patrol[Lock](site.peers.alarms, self._timing.patrol, self._visit)
+        self._owners: dict[str, Owner] = {}
+        self._overdue: Counter[str] = Counter()  # The visits that found a file in need of a resolver.
+        self._wanted: Counter[str] = Counter()
+
+    def __len__(self) -> int:
+        return len(self._patrol.conditions)
+
+    def changed(self, replica: Replica) -> None:
+        name, lock = replica.name, replica.state.lock
+        old = self._patrol.conditions.get(name)
+        if lock == old:
+            return
+        self._overdue.pop(name, None)
+        self._patrol.note(name, lock, None if lock and lock.phase is Phase.LOCKED else self._timing.grace)
+        if lock:
+            now = trio.current_time()
+            self._owners.setdefault(lock.tx, Owner(now, now)).files += 1
+        if old:
+            self._owners[old.tx].files -= 1
+            if not self._owners[old.tx].files:
+                del self._owners[old.tx]
+
+    def heartbeat(self, txs: tuple[str, ...]) -> None:
+        for tx in txs:
+            if tx in self._owners:
+                self._owners[tx].heard_at = trio.current_time()
+
+    def expired(self, tx: str) -> bool:
+        owner, now = self._owners.get(tx), trio.current_time()
+        if owner is None:
+            return False
+        return now - owner.heard_at > self._lock_timeout or now - owner.since > limits.LOCK_MAX_AGE
+
+    @contextmanager
+    def wanted(self, name: str) -> Iterator[None]:
+        """While somebody waits for a file, do not leave its transaction to the twopc nodes."""
+        self._wanted[name] += 1
+        if name in self._overdue:
+            self._resolve(name)
+        try:
+            yield
+        finally:
+            self._wanted[name] -= 1
+            if not self._wanted[name]:
+                del self._wanted[name]
+
+    def _visit(self, name: str, lock: Lock, _: int) -> None:
+        if lock.phase is Phase.LOCKED and not self.expired(lock.tx):
+            self._overdue.pop(name, None)
+            return
+        turn = self._overdue[name]
+        self._overdue[name] += 1
+        announced = self._watchers.announce(name, lock.tx, turn)
+        head_start = self._timing.stalled_transaction / self._timing.patrol if announced else 0
+        if name in self._wanted or turn >= head_start + self._site.rank(name):
+            self._resolve(name)
+
+    def _resolve(self, name: str) -> None:
+        self._site.chores.start(("resolve", name), partial(self._resolver.resolve, name, self._site.chore_deadline()))

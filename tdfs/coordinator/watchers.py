@@ -1,0 +1,54 @@
+"""The twopc nodes that listen to this coordinator."""
+
+from dataclasses import dataclass, field
+from itertools import islice
+
+import trio
+
+from tdfs import limits
+from tdfs.cluster.view import rendezvous
+from tdfs.limits import Timing
+from tdfs.net.messages import Unresolved
+from tdfs.tasks import Signal
+
+
+@dataclass(slots=True)
+class Watcher:
+    asked_at: float = 0.0
+    names: dict[str, None] = field(default_factory=dict)
+    news: Signal = field(default_factory=Signal)
+
+
+class Watchers:
+    def __init__(self, timing: Timing) -> None:
+        self._timing = timing
+        self._watchers: dict[str, Watcher] = {}
+
+    def nodes(self) -> list[str]:
+        """Those that have asked for news of late. A stopped one keeps its connection, and is of no use."""
+        cutoff = trio.current_time() - self._timing.poll - self._timing.round
+        self._watchers = {node: watcher for node, watcher in self._watchers.items() if watcher.asked_at > cutoff}
+        return sorted(self._watchers)
+
+    def leave(self, node: str) -> None:
+        self._watchers.pop(node, None)
+
+    def announce(self, name: str, tx: str, turn: int) -> bool:
+        """Tell one of them, if there is any. Every coordinator picks the same, and the next on its next turn."""
+        nodes = sorted(self.nodes(), key=lambda node: rendezvous(tx, node))
+        if nodes:
+            watcher = self._watchers[nodes[turn % len(nodes)]]
+            watcher.names[name] = None
+            watcher.news.notify()
+        return bool(nodes)
+
+    async def watch(self, node: str) -> Unresolved:
+        watcher = self._watchers.setdefault(node, Watcher())
+        watcher.asked_at = trio.current_time()
+        if not watcher.names:
+            with trio.move_on_after(self._timing.poll):
+                await watcher.news.wait()
+        names = list(islice(watcher.names, limits.PAGE_ROWS))
+        for name in names:
+            del watcher.names[name]
+        return Unresolved(names)

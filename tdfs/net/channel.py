@@ -1,0 +1,95 @@
+"""One connection's two directions."""
+
+from collections.abc import Callable
+from itertools import islice
+
+import trio
+
+from tdfs import limits
+from tdfs.codec import Malformed, encode_array
+from tdfs.net.frames import FrameDecoder, frame
+from tdfs.tasks import Signal
+
+# Each of these ends its connection, and nothing else.
+CONNECTION_ERRORS = (OSError, trio.BrokenResourceError, trio.ClosedResourceError, Malformed)
+
+
+class Outbox:
+    """Encoded messages that wait for the connection's one writer, by the id of their call."""
+
+    def __init__(self) -> None:
+        self._messages: dict[int, bytes] = {}
+        self._size = 0
+        self._filled = Signal()
+        self._drained = Signal()
+
+    @property
+    def full(self) -> bool:
+        return self._size > limits.SEND_BUFFER_BYTES
+
+    def post(self, id: int, message: bytes) -> None:
+        if id not in self._messages:
+            self._messages[id] = message
+            self._size += len(message)
+            self._filled.notify()
+
+    def withdraw(self, id: int) -> None:
+        self._size -= len(self._messages.pop(id, b""))
+
+    async def room(self) -> None:
+        while self.full:
+            await self._drained.wait()
+
+    async def take(self) -> list[bytes]:
+        """Wait for messages, and return as many as belong in one frame."""
+        while not self._messages:
+            await self._filled.wait()
+        if self._size <= limits.BATCH_BYTES and len(self._messages) <= limits.FRAME_MESSAGES:
+            taken = list(self._messages.values())
+            self._messages.clear()
+            self._size = 0
+        else:
+            taken = self._take_some()
+        self._drained.notify()
+        return taken
+
+    def _take_some(self) -> list[bytes]:
+        taken: list[bytes] = []
+        room = limits.BATCH_BYTES
+        for id, message in list(islice(self._messages.items(), limits.FRAME_MESSAGES)):
+            room -= len(message)
+            if taken and room < 0:
+                break
+            taken.append(message)
+            self.withdraw(id)
+        return taken
+
+
+class Channel:
+    def __init__(self, stream: trio.abc.Stream) -> None:
+        self._stream = stream
+        self._decoder = FrameDecoder()
+        self.progress_at = trio.current_time()  # When the other end last showed that it is there.
+
+    async def receive(self, limit: int = limits.FRAME_BYTES) -> bytearray:
+        while (payload := self._decoder.next(limit)) is None:
+            data = await self._stream.receive_some()
+            if not data:
+                raise trio.BrokenResourceError("the connection was closed")
+            self.progress_at = trio.current_time()
+            self._decoder.feed(data)
+        return payload
+
+    async def send(self, payload: bytes) -> None:
+        """A cancelled call may leave half a frame, so the connection must end with it."""
+        data = memoryview(frame(payload))
+        await self._stream.send_all(data[: limits.SLICE_BYTES])
+        for start in range(limits.SLICE_BYTES, len(data), limits.SLICE_BYTES):
+            await self._stream.send_all(data[start : start + limits.SLICE_BYTES])
+            self.progress_at = trio.current_time()
+
+    async def send_from(self, outbox: Outbox, before_send: Callable[[], None] = lambda: None) -> None:
+        while True:
+            messages = await outbox.take()
+            before_send()
+            await self.send(encode_array(messages))

@@ -1,0 +1,33 @@
+"""Frames: a four-byte big-endian length, and then that many bytes."""
+
+from tdfs.codec import Malformed
+
+HEADER_BYTES = 4
+
+
+def frame(payload: bytes) -> bytes:
+    return len(payload).to_bytes(HEADER_BYTES) + payload
+
+
+class FrameDecoder:
+    """Holds only the bytes that have arrived, whatever length a header claims."""
+
+    def __init__(self) -> None:
+        self._buffer = bytearray()
+
+    def feed(self, data: bytes | bytearray) -> None:
+        self._buffer += data
+
+    def next(self, limit: int) -> bytearray | None:
+        """Return the next whole frame's payload, or None until more is fed."""
+        if len(self._buffer) < HEADER_BYTES:
+            return None
+        length = int.from_bytes(self._buffer[:HEADER_BYTES])
+        if length > limit:
+            raise Malformed(f"a frame of {length} bytes is over the limit of {limit}")
+        end = HEADER_BYTES + length
+        if len(self._buffer) < end:
+            return None
+        payload = self._buffer[HEADER_BYTES:end]
+        del self._buffer[:end]
+        return payload

@@ -1,0 +1,126 @@
+"""The connection to one coordinator, made when it is needed and made again when it breaks."""
+
+import logging
+import math
+from typing import Protocol
+
+import trio
+
+from tdfs.cluster.view import Member
+from tdfs.entries import Role
+from tdfs.host import Host
+from tdfs.net.channel import CONNECTION_ERRORS, Channel, Outbox
+from tdfs.net.greeting import Hello, Welcome, dial, explain
+from tdfs.net.messages import Reply, decode_answers
+
+logger = logging.getLogger(__name__)
+
+
+class Caller(Protocol):
+    def hear(self, link: "Link", reply: Reply | None) -> None:
+        """Take the reply, or None if none will come."""
+
+
+class Link:
+    def __init__(self, host: Host, nursery: trio.Nursery, member: Member, hello: Hello) -> None:
+        self.member = member
+        self.problem: str | None = None  # Why the last connection failed, until one is made again.
+        self._host = host
+        self._nursery = nursery
+        self._hello = hello
+        self._outbox = Outbox()
+        self._callers: dict[int, Caller] = {}
+        self._session: trio.CancelScope | None = None
+        self._channel: Channel | None = None
+        self._redial_at = self._failing_since = -math.inf
+        self._logged: str | None = None
+        self._owed_since = math.inf  # The first prompt request since the coordinator last spoke.
+
+    def silent(self) -> bool:
+        """A hint that the coordinator is dead, stopped or cut off."""
+        return self.problem is not None or self._unheard_for(trio.current_time()) > self._host.timing.silence
+
+    @property
+    def connected(self) -> bool:
+        return self._channel is not None
+
+    def trouble(self) -> str:
+        return f"{self.member.name} at {self.member.address}: {self.problem or 'no answer'}"
+
+    def call(self, id: int, message: bytes, caller: Caller, now: float, *, prompt: bool) -> bool:
+        """Send a request, unless the link is known to be down. A `prompt` one is answered without waiting."""
+        if not self._open(now):
+            return False
+        self._outbox.post(id, message)
+        self._callers[id] = caller
+        if prompt and now < self._owed_since:
+            self._owed_since = now
+        return True
+
+    def tell(self, id: int, message: bytes, now: float) -> None:
+        """Send a message that gets no reply, and may be lost."""
+        if self._open(now) and not self._outbox.full:
+            self._outbox.post(id, message)
+
+    def hang_up(self, id: int) -> None:
+        """The caller has heard enough. Its request still goes out, unless the coordinator is far behind."""
+        if self._callers.pop(id, None) and self._outbox.full:
+            self._outbox.withdraw(id)
+
+    def _open(self, now: float) -> bool:
+        if self._session is None:
+            if now < self._redial_at:
+                return False
+            self._session = trio.CancelScope()
+            self._nursery.start_soon(self._run, self._session)
+        elif self._channel and self._unheard_for(now) > self._host.timing.dead_link:
+            self._session.cancel()
+        return True
+
+    def _unheard_for(self, now: float) -> float:
+        return now - (max(self._owed_since, self._channel.progress_at) if self._channel else self._owed_since)
+
+    async def _run(self, session: trio.CancelScope) -> None:
+        problem = "no answer"
+        try:
+            with session:
+                await self._converse()
+        except* CONNECTION_ERRORS as errors:
+            problem = explain(errors)
+        self._note(problem)
+        self._session = self._channel = None
+        self._redial_at = trio.current_time() + self._host.timing.redial
+        self._owed_since = math.inf
+        self._outbox = Outbox()
+        callers, self._callers = self._callers, {}
+        for caller in callers.values():
+            caller.hear(self, None)
+
+    def _note(self, problem: str | None) -> None:
+        """A node logs a problem that lasts. A client names it in the errors that it causes."""
+        now = trio.current_time()
+        if self.problem is None:
+            self._failing_since = now
+        self.problem = problem
+        lasting = problem is None or now - self._failing_since >= self._host.timing.dial
+        if lasting and problem != self._logged and self._hello.role is not Role.CLIENT:
+            self._logged = problem
+            if problem:
+                logger.warning("cannot reach %s", self.trouble())
+            else:
+                logger.info("reached %s again", self.member.name)
+
+    async def _converse(self) -> None:
+        async with dial(self._host, self.member.address, self._hello) as (channel, welcome):
+            if not isinstance(welcome, Welcome) or welcome.store_id != self.member.store_id:
+                raise ConnectionRefusedError("another coordinator answers at this address")
+            self._note(None)
+            self._channel = channel
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(channel.send_from, self._outbox)
+                while True:
+                    answers = decode_answers(await channel.receive())
+                    self._owed_since = math.inf
+                    for answer in answers:
+                        if caller := self._callers.pop(answer.id, None):
+                            caller.hear(self, answer.reply)

@@ -1,0 +1,147 @@
+"""A node's links to the coordinators, and rounds of requests over them."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import trio
+
+from tdfs.alarms import Alarms
+from tdfs.cluster.view import View
+from tdfs.codec import encode
+from tdfs.entries import Role
+from tdfs.errors import Unavailable
+from tdfs.host import Host
+from tdfs.net.greeting import Hello
+from tdfs.net.link import Link
+from tdfs.net.messages import Call, Ping, Reply, Request
+from tdfs.paxos import majority
+
+# Takes each reply of a round, and says whether the round has heard enough.
+Tally = Callable[[Link, Reply], bool]
+
+
+class Group:
+    """The coordinators of a bucket, in the order in which they act as its lead."""
+
+    __slots__ = ("epoch", "links", "majority")
+
+    def __init__(self, epoch: int, links: Sequence[Link]) -> None:
+        self.epoch = epoch
+        self.links = links
+        self.majority = majority(len(links))
+
+    def reachable(self) -> bool:
+        return [link.problem for link in self.links].count(None) >= self.majority
+
+    def by_health(self) -> list[Link]:
+        return sorted(self.links, key=Link.silent)
+
+    def trouble(self) -> str:
+        silent = "; ".join(link.trouble() for link in self.links if link.silent())
+        return f"no majority of its coordinators answered in time{f' ({silent})' if silent else ''}"
+
+    def unavailable(self, name: str) -> Unavailable:
+        return Unavailable(f"{name} is unavailable: {self.trouble()}")
+
+
+class Peers:
+    def __init__(self, host: Host, nursery: trio.Nursery, view: View, role: Role, node: str) -> None:
+        self.host = host
+        self.nursery = nursery
+        self.view = view
+        self.role = role
+        self.alarms = Alarms(host.timing.tick)
+        hello = Hello(role, node, view.cluster_id)
+        self.links = [Link(host, nursery, member, hello) for member in view.members]
+        self.everyone = Group(view.epoch, self.links)
+        self.groups = {
+            bucket: Group(bucket.epoch, [self.links[position] for position in bucket.group])
+            for bucket in dict.fromkeys(view.buckets)
+        }
+        self.next_id = itertools.count(1).__next__
+        nursery.start_soon(self.alarms.run)
+
+    def group(self, name: str) -> Group:
+        """The group of a file. Requests that span files go under the empty name, to everyone."""
+        return self.groups[self.view.bucket(name)] if name else self.everyone
+
+    def tell(self, links: Sequence[Link], name: str, request: Request) -> None:
+        id = self.next_id()
+        message = encode(Call(id, name, self.group(name).epoch, request))
+        now = trio.current_time()
+        for link in links:
+            link.tell(id, message, now)
+
+    def ping(self, links: Sequence[Link]) -> None:
+        """Make these owe an answer, so that their silence shows."""
+        with Round(self, "", lambda link, reply: True) as round:
+            round.send(links, Ping())
+
+    async def ask(self, link: Link, name: str, request: Request, until: float, *, wary: bool = False) -> Reply | None:
+        """Put a request that may take a while to one coordinator. If `wary`, leave as soon as it is silent."""
+        replies: list[Reply] = []
+
+        def keep(link: Link, reply: Reply) -> bool:
+            replies.append(reply)
+            return True
+
+        step = self.host.timing.silence / 2 if wary else math.inf
+        with Round(self, name, keep) as round:
+            round.send([link], request, prompt=False)
+            while not await round.wait(min(until, trio.current_time() + step)):
+                self.ping([link])
+                if trio.current_time() >= until or (wary and link.silent()):
+                    break
+        return replies[0] if replies else None
+
+
+class Round:
+    """Requests about one name to some coordinators, and the wait for enough of their replies."""
+
+    __slots__ = ("_epoch", "_id", "_name", "_over", "_owing", "_peers", "_tally", "_wake")
+
+    def __init__(self, peers: Peers, name: str, tally: Tally) -> None:
+        self._peers = peers
+        self._name = name
+        self._epoch = peers.group(name).epoch
+        self._tally = tally
+        self._id = peers.next_id()
+        self._owing: list[Link] = []
+        self._over = False
+        self._wake: trio.Event | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        for link in self._owing:
+            link.hang_up(self._id)
+
+    def send(self, links: Sequence[Link], request: Request, *, prompt: bool = True) -> None:
+        message = encode(Call(self._id, self._name, self._epoch, request))
+        now = trio.current_time()
+        for link in links:
+            if link.call(self._id, message, self, now, prompt=prompt):
+                self._owing.append(link)
+
+    def hear(self, link: Link, reply: Reply | None) -> None:
+        self._owing.remove(link)
+        if reply is not None and not self._over:
+            self._over = self._tally(link, reply)
+        if self._over or not self._owing:
+            self.wake()
+
+    def wake(self) -> None:
+        """End the current wait early."""
+        if self._wake:
+            self._wake.set()
+
+    async def wait(self, until: float) -> bool:
+        """Return True once the tally is satisfied or nobody is left to answer, and False on time or a `wake`."""
+        if self._owing and not self._over:
+            self._wake = trio.Event()
+            self._peers.alarms.at(until, self._wake.set)
+            await self._wake.wait()
+        return self._over or not self._owing

@@ -1,0 +1,47 @@
+"""Telling a group what was chosen."""
+
+import trio
+
+from tdfs.net.peers import Peers
+from tdfs.paxos import Chosen
+from tdfs.tasks import Signal
+
+# A caller who writes again at once has its next request ready within this many passes of the scheduler.
+# Counting passes instead of time means that an idle client delays nothing, and a busy one saves most.
+_PASSES = 5
+
+
+class Notices:
+    """Holds each notice for a moment, since the file's next `Accept` would carry it for free."""
+
+    def __init__(self, peers: Peers) -> None:
+        self._peers = peers
+        self._held: dict[str, Chosen] = {}
+        self._filled = Signal()
+        peers.nursery.start_soon(self._run)
+
+    def hold(self, name: str, chosen: Chosen) -> None:
+        self._held[name] = chosen
+        self._filled.notify()
+
+    def drop(self, name: str) -> None:
+        self._held.pop(name, None)
+
+    def send(self, name: str) -> None:
+        if chosen := self._held.pop(name, None):
+            self._peers.tell(self._peers.group(name).links, name, chosen)
+
+    def send_all(self) -> None:
+        for name in list(self._held):
+            self.send(name)
+
+    async def _run(self) -> None:
+        while True:
+            if not self._held:
+                await self._filled.wait()
+            older = self._held.copy()
+            for _ in range(_PASSES):
+                await trio.lowlevel.checkpoint()
+            for name, chosen in older.items():
+                if self._held.get(name) is chosen:
+                    self.send(name)

@@ -1,0 +1,88 @@
+"""Reading a file's state. What a voted transaction means for it is the resolver's business."""
+
+import trio
+from msgspec.structs import replace
+
+from tdfs.net.link import Link
+from tdfs.net.messages import Read, Reply, Snapshot
+from tdfs.net.peers import Group, Round
+from tdfs.quorum.lanes import Lanes
+
+STAT = Read()
+
+
+class Reader:
+    def __init__(self, lanes: Lanes) -> None:
+        self._lanes = lanes
+        self._peers = lanes.peers
+        self._host = lanes.peers.host
+
+    async def latest(self, name: str, request: Read, deadline: float) -> Snapshot:
+        """Return a state that was the file's latest at some moment during this call."""
+        group = self._peers.group(name)
+        self._lanes.notices.send(name)
+        while len(replies := await self._ask_group(name, group, request, deadline)) < group.majority:
+            await self._host.back_off()
+            if trio.current_time() >= deadline:
+                raise group.unavailable(name)
+
+        slot = max([reply.highest for reply in replies.values()])
+        for reply in replies.values():
+            if reply.slot >= slot and _serves(reply, request):
+                return reply
+        ready = [link for link, reply in replies.items() if reply.slot >= slot]
+        return await self.at_least(name, slot, request, deadline, ready[0] if ready else None)
+
+    async def at_least(
+        self, name: str, slot: int, request: Read, deadline: float, first: Link | None = None
+    ) -> Snapshot:
+        """Return the state at or after `slot`, from one coordinator."""
+        group = self._peers.group(name)
+        self._lanes.notices.send(name)
+        request = replace(request, at_least=slot)
+        wary = True  # Once all have seemed silent, they are more likely slow.
+        while True:
+            for link in dict.fromkeys([first, *group.by_health()] if first else group.by_health()):
+                now = trio.current_time()
+                if now >= deadline:
+                    raise group.unavailable(name)
+                until = min(deadline, now + self._host.timing.round)
+                reply = await self._peers.ask(link, name, request, until, wary=wary)
+                if isinstance(reply, Snapshot):
+                    return reply
+            # The coordinators may be cut off from each other, and still not from us.
+            with self._lanes[name] as lane:
+                await lane.finish(slot, min(deadline, trio.current_time() + self._host.timing.round))
+            await self._host.back_off()
+            wary = False
+
+    async def _ask_group(self, name: str, group: Group, request: Read, deadline: float) -> dict[Link, Snapshot]:
+        """Ask everybody for their position, and one of them for the contents too."""
+        replies: dict[Link, Snapshot] = {}
+
+        def tally(link: Link, reply: Reply) -> bool:
+            if isinstance(reply, Snapshot):
+                replies[link] = reply
+                if len(replies) >= group.majority:
+                    if _serves(reply, request) or source in replies:
+                        return True
+                    round.wake()
+            return False
+
+        timing = self._host.timing
+        source = next((link for link in group.links if not link.silent()), group.links[0])
+        with Round(self._peers, name, tally) as round:
+            if request.limit:
+                round.send([source], request)
+                round.send([link for link in group.links if link is not source], replace(request, limit=0))
+            else:
+                round.send(group.links, request)
+            over = await round.wait(min(deadline, trio.current_time() + timing.round))
+            if not over and len(replies) >= group.majority:
+                await round.wait(min(deadline, trio.current_time() + timing.hedge))
+        return replies
+
+
+def _serves(reply: Snapshot, request: Read) -> bool:
+    """Whether the reply brings the contents, or none need to be brought."""
+    return not request.limit or bool(reply.data) or reply.offset == reply.stat.size

@@ -1,0 +1,118 @@
+"""Getting entries into a log exactly once: by proposing them, or through a busy file's lead."""
+
+import itertools
+from collections.abc import Sequence
+from functools import partial
+
+import trio
+
+from tdfs.entries import Busy, Entry, Outcome, Parcel, Result
+from tdfs.errors import OutcomeUnknown
+from tdfs.net.link import Link
+from tdfs.net.messages import Handled, HandOver
+from tdfs.quorum.lanes import Lane, Lanes, Shipment
+from tdfs.tasks import Chores
+
+
+class Writer:
+    def __init__(self, lanes: Lanes) -> None:
+        self._lanes = lanes
+        self._peers = lanes.peers
+        self._host = lanes.peers.host
+        self._serials = itertools.count(1)
+        self._chores = Chores(lanes.peers.nursery)
+        self._shunned_until: dict[Link, float] = {}  # Leads that answer pings but get nothing done.
+
+    async def send(
+        self,
+        name: str,
+        entries: Sequence[Entry],
+        deadline: float,
+        *,
+        chained: bool = False,
+        waiting_since: float | None = None,
+    ) -> tuple[Result, ...]:
+        """Return replay's results, or raise `Unavailable` or `OutcomeUnknown`.
+
+        With `waiting_since`, the entries queue for a while at the lead of a file that is busy and locked.
+        """
+        with self._lanes[name] as lane:
+            # Replay remembers one parcel for each sender, so parcels that overlap need a sender each.
+            stream = next(n for n in itertools.count() if n not in lane.streams) if lane.streams else 0
+            carried = self._take_carried(lane)
+            sender, serial, time = self._lanes.id + stream, next(self._serials), self._host.wall_clock()
+            shipment = Shipment(Parcel(sender, serial, 0, self._peers.role, time, chained, (*carried, *entries)))
+            lane.streams.add(stream)
+            try:
+                await self._ship(lane, shipment, deadline, waiting_since)
+            finally:
+                lane.streams.discard(stream)
+
+            if shipment.results is not None:
+                if isinstance(shipment.results[-1], Busy):
+                    lane.collide()
+                return shipment.results[len(carried) :]
+            if shipment.done:
+                self._host.counts["fell below the horizon"] += 1
+                raise OutcomeUnknown(f"the write to {name} may or may not be done: it is too old to tell")
+            if shipment.left:
+                raise OutcomeUnknown(f"the write to {name} may or may not be done: {lane.group.trouble()}")
+            raise lane.group.unavailable(name)
+
+    def busy(self, name: str) -> bool:
+        return trio.current_time() < self._lanes[name].busy_until
+
+    def carry(self, name: str, outcome: Outcome) -> None:
+        """Write an outcome with the file's next parcel, if there is one soon. If others wait, write it now."""
+        now = trio.current_time()
+        if self.busy(name):
+            self._chores.start((name, outcome), partial(self.send, name, [outcome], now + self._host.timing.chore))
+        else:
+            self._lanes[name].carried = (outcome, now + self._host.timing.carry)
+
+    def _take_carried(self, lane: Lane) -> tuple[Outcome, ...]:
+        if not lane.carried:
+            return ()
+        (outcome, until), lane.carried = lane.carried, None
+        return (outcome,) if trio.current_time() < until else ()
+
+    async def _ship(self, lane: Lane, shipment: Shipment, deadline: float, waiting_since: float | None) -> None:
+        while not shipment.done and (now := trio.current_time()) < deadline:
+            if now < lane.busy_until and lane.fresh(now):
+                for lead in lane.group.links:
+                    await self._hand_over(lane, lead, shipment, deadline, waiting_since)
+                    if shipment.done:
+                        return
+            await lane.propose(shipment, deadline)
+
+    async def _hand_over(
+        self, lane: Lane, lead: Link, shipment: Shipment, deadline: float, waiting_since: float | None
+    ) -> None:
+        timing = self._host.timing
+        now = trio.current_time()
+        if lead.silent():
+            self._peers.ping([lead])  # Nothing else would show that it is back.
+            return
+        if now >= deadline or now < self._shunned_until.get(lead, now) or not lane.group.reachable():
+            return
+
+        self._host.counts["handed over"] += 1
+        # Half of the time left is kept back, so that "busy" arrives before the deadline leaves a doubt.
+        patience = min(timing.patience, (deadline - now) / 2)
+        if waiting_since is None:
+            request = HandOver(shipment.depart(lane.chosen), 0.0, 0.0)
+        else:
+            request = HandOver(shipment.depart(lane.chosen), patience, now - waiting_since)
+        until = min(deadline, now + request.patience + timing.round)
+        reply = await self._peers.ask(lead, lane.name, request, until, wary=True)
+
+        now = trio.current_time()
+        if isinstance(reply, Handled):
+            shipment.arrive(reply.results)
+            lane.observe(reply.chosen)
+            if reply.busy:
+                lane.busy_until = now + timing.busy
+        else:
+            self._host.counts["left a lead"] += 1
+            if not lead.silent() and now < deadline:
+                self._shunned_until[lead] = now + timing.dead_link

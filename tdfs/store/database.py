@@ -1,0 +1,146 @@
+"""The SQLite database: its schema, and one connection on which every commit is synced."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import sqlite_utils
+
+from tdfs import limits
+from tdfs.codec import Decoder, T, encode
+from tdfs.errors import ConfigError
+from tdfs.store.directory import Directory
+from tdfs.store.faults import Damaged, StoreFailed, seal, unseal
+from tdfs.store.wal import check_wal
+
+FORMAT_VERSION = 1
+
+migrations = sqlite_utils.Migrations("tdfs")
+
+
+@migrations()
+def format_1(db: sqlite_utils.Database) -> None:
+    db.table("meta").create({"key": str, "value": bytes}, pk="key")
+    db.table("journal").create({"sequence": int, "records": bytes}, pk="sequence")
+    db.table("files").create({"name": str, "stamp": int, "unfinished": int, "state": bytes}, pk="name")
+    db.table("files").create_index(["stamp"])
+    db.table("runs").create({"name": str, "slot": int, "version": int, "slots": bytes}, pk=("name", "slot"))
+    db.table("runs").create_index(["name", "version", "slot"])
+    db.table("pieces").create({"name": str, "stop": int, "data": bytes}, pk=("name", "stop"))
+    db.execute("INSERT INTO meta VALUES ('format', ?)", [seal(("format",), encode(1))])
+
+
+class Database:
+    """After one failure every call fails: what is in memory may no longer match the disk."""
+
+    def __init__(self, directory: Directory) -> None:
+        self._failure: Exception | None = None
+        try:
+            directory.check()
+            check_wal(directory.database.with_name(f"{directory.database.name}-wal"))
+            self._connection = sqlite3.connect(directory.database, isolation_level=None)
+        except (OSError, sqlite3.Error) as error:
+            raise StoreFailed(str(error)) from error
+        try:
+            self._set_up(directory)
+        except BaseException:
+            self.close()
+            raise
+
+    def _set_up(self, directory: Directory) -> None:
+        # With one connection there is no need for shared memory, and nobody can race a checkpoint.
+        self.query("PRAGMA locking_mode = EXCLUSIVE")
+        if self.query("SELECT 1 FROM sqlite_master"):
+            self._check_format(directory)
+        self.query("PRAGMA journal_mode = WAL")
+        self.query("PRAGMA synchronous = FULL")
+        self.query("PRAGMA fullfsync = ON")
+        self.query("PRAGMA cell_size_check = ON")
+        self.query(f"PRAGMA journal_size_limit = {limits.FOLD_BYTES}")
+        # The last commit may have reached the page cache and never the disk. This writes it again, synced.
+        self.query("PRAGMA wal_checkpoint(TRUNCATE)")
+        try:
+            migrations.apply(sqlite_utils.Database(self._connection, execute_plugins=False))
+            directory.mark_used()
+        except (OSError, sqlite3.Error) as error:
+            raise self._fail(error) from error
+        # History is checked as it is read. Votes are checked now: a lost row would go unnoticed later.
+        for table in ("meta", "journal", "files"):
+            if (verdict := self.query(f"PRAGMA integrity_check({table})")[0][0]) != "ok":
+                raise Damaged(f"the table {table} is damaged: {' '.join(verdict.split())}")
+
+    def _check_format(self, directory: Directory) -> None:
+        if not self.query("SELECT 1 FROM sqlite_master WHERE name = 'meta'"):
+            return
+        version = self.get("format", Decoder[int](int))
+        if version is None:
+            raise Damaged("the format version is missing")
+        if version > FORMAT_VERSION:
+            raise ConfigError(
+                f"the data directory {directory.path} has format {version}, "
+                f"and this tdfs reads up to format {FORMAT_VERSION}: upgrade tdfs"
+            )
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def check(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def query(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
+        """Outside a `transaction`, a statement that writes is a commit of its own."""
+        self.check()
+        try:
+            return self._connection.execute(sql, parameters).fetchall()
+        except (sqlite3.Error, UnicodeDecodeError) as error:
+            raise self._fail(error) from error
+
+    def scan(self, sql: str, parameters: Sequence[object] = ()) -> Iterator[Any]:
+        """Yield rows one by one. Finish with them, or drop the iterator, before the next await."""
+        self.check()
+        try:
+            yield from self._connection.execute(sql, parameters)
+        except (sqlite3.Error, UnicodeDecodeError) as error:
+            raise self._fail(error) from error
+
+    def execute_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
+        self.check()
+        try:
+            self._connection.executemany(sql, rows)
+        except sqlite3.Error as error:
+            raise self._fail(error) from error
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """An error leaves it open, and closing the failed database rolls it back."""
+        self.query("BEGIN")
+        yield
+        self.query("COMMIT")
+
+    def get(self, key: str, decode: Decoder[T]) -> T | None:
+        rows = self.query("SELECT value FROM meta WHERE key = ?", [key])
+        return decode(unseal((key,), rows[0][0])) if rows else None
+
+    def set(self, key: str, value: object) -> None:
+        self.query("INSERT OR REPLACE INTO meta VALUES (?, ?)", [key, seal((key,), encode(value))])
+
+    def _fail(self, error: Exception) -> Exception:
+        # Our statements are fixed, so what is not the machine's fault is the data's.
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        passing = isinstance(error, OSError) or code in _PASSING_ERRORS
+        self._failure = StoreFailed(str(error)) if passing else Damaged(f"SQLite reports: {error}")
+        return self._failure
+
+
+_PASSING_ERRORS = (
+    sqlite3.SQLITE_BUSY,
+    sqlite3.SQLITE_CANTOPEN,
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_LOCKED,
+    sqlite3.SQLITE_NOMEM,
+    sqlite3.SQLITE_PERM,
+    sqlite3.SQLITE_READONLY,
+)

@@ -1,0 +1,67 @@
+"""The journal: the messages that changed a replica, in the order of their arrival, a row to a commit.
+
+Paxos takes a message twice without harm. So a restart simply delivers them all again, to replicas
+that may or may not have been folded since.
+"""
+
+from collections.abc import Iterator
+
+from tdfs.codec import Decoder, Value, encode
+from tdfs.paxos import Accept, Chosen, Learned, Prepare
+from tdfs.store.database import Database
+from tdfs.store.faults import Damaged, seal, unseal
+
+Message = Prepare | Accept | Chosen | Learned
+
+
+class Record(Value, frozen=True):
+    name: str
+    message: Message
+
+
+_decode_records = Decoder[list[Record]](list[Record])
+
+
+class Journal:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._held: list[Record] = []
+        self._holds_vote = False
+        self._sequence = database.get("folded", Decoder[int](int)) or 0
+        self.size = 0  # Bytes added since the last `cut`.
+
+    def recover(self) -> Iterator[Record]:
+        for sequence, blob in self._database.query("SELECT sequence, records FROM journal ORDER BY sequence"):
+            if sequence != self._sequence + 1:
+                raise Damaged(f"commit {self._sequence + 1} is missing from the journal")
+            self._sequence = sequence
+            yield from _decode_records(unseal((sequence,), blob))
+
+    def add(self, name: str, message: Message, size: int, *, vote: bool) -> None:
+        self._held.append(Record(name, message))
+        self._holds_vote |= vote
+        self.size += size
+
+    def sync_votes(self) -> None:
+        """What is only learned can be learned again, so it waits for the next vote's commit."""
+        if self._holds_vote:
+            self.sync()
+
+    def sync(self) -> None:
+        if self._held:
+            sequence = self._sequence + 1
+            row = (sequence, seal((sequence,), encode(self._held)))
+            self._database.query("INSERT INTO journal VALUES (?, ?)", row)
+            self._sequence = sequence
+            self._held.clear()
+            self._holds_vote = False
+
+    def cut(self) -> int:
+        """Mark the start of a fold. Once it is over, all that came before the mark may be discarded."""
+        self.sync()
+        self.size = 0
+        return self._sequence
+
+    def discard(self, mark: int) -> None:
+        self._database.query("DELETE FROM journal WHERE sequence <= ?", [mark])
+        self._database.set("folded", mark)

@@ -1,0 +1,147 @@
+"""All of a coordinator's replicas: every change to one goes through here, and into the journal."""
+
+import heapq
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from itertools import takewhile
+
+import trio
+
+from tdfs import limits
+from tdfs.entries import Results
+from tdfs.paxos import Accept, Accepted, Chosen, Learned, Prepare, Promise, Rejected
+from tdfs.store.database import Database
+from tdfs.store.journal import Journal, Message
+from tdfs.store.replica import Replica
+from tdfs.store.tables import Tables
+from tdfs.tasks import Signal
+
+_RECORD_BYTES = 200  # About what a record and its replica cost, apart from any value.
+
+
+class Replicas:
+    """A `Replica` may be evicted at any await, so look it up again after one."""
+
+    def __init__(self, database: Database) -> None:
+        self.database = database
+        self.tables = Tables(database)
+        self.folded = Signal()
+        self.on_change: Callable[[Replica], None] = lambda replica: None  # After each accept and each learn.
+        self._journal = Journal(database)
+        self._dirty: dict[str, Replica] = {}
+        self._clean: OrderedDict[str, Replica] = OrderedDict()
+        self._pause = trio.CancelScope()  # Between folds.
+
+    def recover(self) -> list[str]:
+        """Bring memory up to the end of the journal. Return the files that may have unfinished work."""
+        unfinished = self.tables.recover()
+        for record in self._journal.recover():
+            replica = self._soil(self[record.name])
+            match record.message:
+                case Prepare():
+                    replica.acceptor.prepare(record.message)
+                case Accept():
+                    replica.accept(record.message)
+                case Chosen():
+                    if (value := replica.acceptor.value_of(record.message)) is not None:
+                        replica.learn(Learned(record.message, value))
+                case Learned():
+                    if record.message.chosen.slot == replica.slot + 1:
+                        replica.learn(record.message)
+        return [*unfinished, *self._dirty]
+
+    def __getitem__(self, name: str) -> Replica:
+        replica = self._dirty.get(name) or self._clean.get(name)
+        if replica is None:
+            replica = self.tables.load(name)
+            self._keep(replica)
+        return replica
+
+    def __len__(self) -> int:
+        return self.tables.totals.files + sum(not replica.stored for replica in self._dirty.values())
+
+    def listing(self, prefix: str, after: str) -> Iterator[Replica]:
+        """Yield the replicas whose names have the prefix and sort after `after`, in order."""
+        start = max(prefix, after)
+        stored = takewhile(lambda replica: replica.name.startswith(prefix), self.tables.starting_at(start))
+        dirty = sorted(name for name in self._dirty if name >= start and name.startswith(prefix))
+        older = (replica for replica in stored if replica.name not in self._dirty)
+        merged = heapq.merge(older, map(self._dirty.__getitem__, dirty), key=lambda replica: replica.name)
+        return (replica for replica in merged if replica.name != after)
+
+    def prepare(self, name: str, request: Prepare) -> Promise | Rejected:
+        replica = self[name]
+        reply = replica.acceptor.prepare(request)
+        if isinstance(reply, Promise):
+            self._record(replica, request, 0, vote=True)
+        return reply
+
+    def accept(self, name: str, request: Accept) -> tuple[Accepted, tuple[Results, ...]] | Rejected | None:
+        self.notice(name, request.after)
+        replica = self[name]
+        reply = replica.accept(request)
+        if isinstance(reply, tuple):
+            self._record(replica, request, len(request.proposal.value), vote=True)
+            self.on_change(replica)
+        return reply
+
+    def notice(self, name: str, chosen: Chosen) -> bool:
+        """Learn a slot from our own vote, if that is possible. Return whether the slot is learned now."""
+        replica = self[name]
+        if (value := replica.acceptor.value_of(chosen)) is not None:
+            replica.learn(Learned(chosen, value))
+            self._record(replica, chosen, 0, vote=False)
+            self.on_change(replica)
+        return replica.slot >= chosen.slot
+
+    def install(self, name: str, learned: Learned) -> None:
+        """Learn a slot from a peer."""
+        replica = self[name]
+        if learned.chosen.slot == replica.slot + 1:
+            replica.learn(learned)
+            self._record(replica, learned, len(learned.value), vote=False)
+            self.on_change(replica)
+
+    def sync_votes(self) -> None:
+        """Call this before anything is sent. All the votes since the last call share one commit."""
+        self.database.check()
+        self._journal.sync_votes()
+
+    def sync(self) -> None:
+        self._journal.sync()
+
+    async def keep_folding(self, interval: float) -> None:
+        while True:
+            with trio.move_on_after(interval if self._journal.size < limits.FOLD_BYTES else 0) as self._pause:
+                await trio.sleep_forever()
+            if self._dirty:
+                await self.fold()
+
+    async def fold(self) -> None:
+        """Move what has changed into the per-file tables, letting requests in between its commits."""
+        mark = self._journal.cut()
+        names = list(self._dirty)
+        for start in range(0, len(names), limits.FOLD_FILES):
+            replicas = [self._dirty[name] for name in names[start : start + limits.FOLD_FILES]]
+            self.tables.fold(replicas)
+            for replica in replicas:
+                self._keep(self._dirty.pop(replica.name))
+            await trio.lowlevel.checkpoint()
+        with self.database.transaction():
+            self._journal.discard(mark)
+        self.folded.notify()
+
+    def _record(self, replica: Replica, message: Message, size: int, *, vote: bool) -> None:
+        self._journal.add(self._soil(replica).name, message, _RECORD_BYTES + size, vote=vote)
+        if self._journal.size >= limits.FOLD_BYTES:
+            self._pause.cancel()
+
+    def _soil(self, replica: Replica) -> Replica:
+        if replica.name not in self._dirty:
+            self._dirty[replica.name] = self._clean.pop(replica.name)
+        return replica
+
+    def _keep(self, replica: Replica) -> None:
+        if len(self._clean) >= limits.KEPT_REPLICAS:
+            self._clean.popitem(last=False)
+        self._clean[replica.name] = replica

@@ -1,0 +1,110 @@
+"""Small patterns of trio tasks that several roles share."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
+from typing import TypeVar
+
+import trio
+
+from tdfs.errors import OutcomeUnknown, Unavailable
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@contextmanager
+def ungrouped() -> Iterator[None]:
+    """Let a lone exception out as itself, however many nurseries have wrapped it."""
+    try:
+        yield
+    except BaseExceptionGroup as group:
+        error: BaseException = group
+        while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+            error = error.exceptions[0]
+        # Raising sets the context to the group, so put the true one back.
+        context = error.__context__
+        try:
+            raise error
+        finally:
+            error.__context__ = context
+
+
+@asynccontextmanager
+async def background() -> AsyncIterator[trio.Nursery]:
+    """A nursery whose tasks end with the block. What the block raises comes out as it was raised."""
+    raised = None
+    try:
+        async with trio.open_nursery() as nursery:
+            try:
+                yield nursery
+            except trio.Cancelled:
+                raise
+            except BaseException as error:
+                raised = error
+            nursery.cancel_scope.cancel()
+    except BaseExceptionGroup as group:
+        if raised is None or group.split(trio.Cancelled)[1]:
+            raise
+    if raised:
+        raise raised
+
+
+async def each(function: Callable[[T], Awaitable[R]], items: Sequence[T]) -> list[R]:
+    """Call `function` on all the items at once. Let every call end, then raise the first one's error."""
+    if len(items) == 1:
+        return [await function(items[0])]
+    results: dict[int, R] = {}
+    errors: dict[int, Exception] = {}
+
+    async def call(position: int) -> None:
+        try:
+            results[position] = await function(items[position])
+        except Exception as error:
+            errors[position] = error
+
+    async with trio.open_nursery() as nursery:
+        for position in range(len(items)):
+            nursery.start_soon(call, position)
+    if errors:
+        raise errors[min(errors)]
+    return [results[position] for position in range(len(items))]
+
+
+class Chores:
+    """Jobs that nobody waits for, at most one for each key. One that runs out of time is just dropped."""
+
+    def __init__(self, nursery: trio.Nursery) -> None:
+        self._nursery = nursery
+        self._running: set[Hashable] = set()
+
+    def start(self, key: Hashable, job: Callable[[], Awaitable[object]]) -> None:
+        if key not in self._running:
+            self._running.add(key)
+            self._nursery.start_soon(self._run, key, job)
+
+    async def _run(self, key: Hashable, job: Callable[[], Awaitable[object]]) -> None:
+        try:
+            with suppress(Unavailable, OutcomeUnknown):
+                await job()
+        finally:
+            self._running.discard(key)
+
+
+class Signal:
+    """Wakes those who are waiting now. Unlike an event, it can be used again."""
+
+    __slots__ = ("_lot",)
+
+    def __init__(self) -> None:
+        self._lot = trio.lowlevel.ParkingLot()
+
+    def __bool__(self) -> bool:
+        """Whether anybody is waiting."""
+        return bool(self._lot)
+
+    def notify(self) -> None:
+        if self._lot:
+            self._lot.unpark_all()
+
+    async def wait(self) -> None:
+        await self._lot.park()

@@ -1,0 +1,188 @@
+"""Two-phase commit: the rule, the resolver that applies it, and the twopc role that runs the resolver.
+
+A transaction is committed exactly when every one of its files has voted. That is a function of the
+logs, so any number of resolvers agree without knowing of each other.
+"""
+
+import logging
+import math
+from collections import OrderedDict
+from collections.abc import Collection, Sequence
+from functools import partial
+
+import trio
+
+from tdfs import limits
+from tdfs.cluster.address import Address
+from tdfs.entries import Outcome, Phase, Role, Standing, TryTXAbort, TXAbort, TXCommit
+from tdfs.errors import Unavailable
+from tdfs.host import Host
+from tdfs.log import Lock
+from tdfs.net.discovery import discover
+from tdfs.net.link import Link
+from tdfs.net.messages import Lease, Leased, Read, Reply, Unresolved, Watch
+from tdfs.net.peers import Round
+from tdfs.quorum.access import Access
+from tdfs.quorum.reader import STAT
+from tdfs.tasks import Chores, background, each
+
+logger = logging.getLogger(__name__)
+
+
+def verdict(tx: str, phases: Collection[Phase]) -> Outcome | None:
+    """The commit rule, given the phases of the files, all read after one of them was seen to have voted.
+
+    No vote is sent until every file is locked, so a file that shows nothing has been freed. Either the
+    transaction aborted, or it committed and is forgotten. Then every file has the commit, and an abort
+    changes none. So a verdict may be written, but is never an answer: read the file again.
+    """
+    if Phase.COMMITTED in phases:
+        return TXCommit(tx)
+    if Phase.ABORTING in phases or Phase.ABSENT in phases:
+        return TXAbort(tx)
+    return None if Phase.LOCKED in phases else TXCommit(tx)
+
+
+class Case:
+    """What one resolver knows of one transaction."""
+
+    def __init__(self) -> None:
+        self.outcome: Outcome | None = None
+        self.in_doubt: str | None = None  # A file that had not voted at the last look.
+        self.inquiry = trio.Lock()  # The files of a large transaction share one look at them all.
+
+
+class Resolver:
+    """Every method may raise `Unavailable` or `OutcomeUnknown`, and may then simply be called again."""
+
+    def __init__(self, access: Access) -> None:
+        self._access = access
+        self._counts = access.host.counts
+        self._cases: OrderedDict[str, Case] = OrderedDict()
+
+    async def resolve(self, name: str, deadline: float) -> None:
+        """Free the file, if its transaction has an outcome or its owner has expired."""
+        lock = (await self._access.reader.latest(name, STAT, deadline)).lock
+        if lock is None:
+            return
+        if lock.phase is Phase.LOCKED:
+            if await self._expire(name, lock.tx, deadline) is Phase.ABORTING:
+                await self._inject(name, TXAbort(lock.tx), deadline)
+        elif not await self.settle(name, lock, deadline):
+            in_doubt = self._case(lock.tx).in_doubt
+            if in_doubt and await self._expire(in_doubt, lock.tx, deadline) is not Phase.LOCKED:
+                self._counts["resolver expired a file in doubt"] += 1
+                await self.settle(name, lock, deadline)
+
+    async def settle(self, name: str, lock: Lock, deadline: float) -> bool:
+        """Write the outcome to a file that has voted or is aborting. It never causes an abort.
+
+        Return False if there is none yet: at some moment during this call, another file had not voted.
+        """
+        outcome = TXAbort(lock.tx) if lock.phase is Phase.ABORTING else await self._decide(name, lock, deadline)
+        if outcome is None:
+            self._counts["resolver waited for a vote"] += 1
+            return False
+        await self._inject(name, outcome, deadline)
+        return True
+
+    def record(self, outcome: Outcome) -> None:
+        """Take an owner's word for the outcome of its own transaction."""
+        self._case(outcome.tx).outcome = outcome
+
+    async def _decide(self, name: str, lock: Lock, deadline: float) -> Outcome | None:
+        case = self._case(lock.tx)
+        if case.outcome is None and case.in_doubt:
+            phase, _ = await self._inspect(lock.tx, deadline, case.in_doubt)
+            if phase is Phase.LOCKED:
+                return None
+        with trio.move_on_at(deadline):
+            async with case.inquiry:
+                if case.outcome is None:
+                    phases = await self._inspect_all(name, lock, deadline)
+                    case.in_doubt = next((file for file in phases if phases[file] is Phase.LOCKED), None)
+                    case.outcome = case.outcome or verdict(lock.tx, phases.values())
+                return case.outcome
+        raise Unavailable(f"{name} is unavailable: the other files of transaction {lock.tx} did not answer")
+
+    async def _inspect_all(self, name: str, lock: Lock, deadline: float) -> dict[str, Phase]:
+        first = lock.files[0]
+        phase, files = (Phase.VOTED, lock.files) if first == name else await self._inspect(lock.tx, deadline, first)
+        phases = {name: Phase.VOTED, first: phase}
+        if phase is Phase.VOTED:  # Any other phase of the first file settles the matter for now.
+            others = [file for file in files if file not in phases]
+            seen = await each(partial(self._inspect, lock.tx, deadline), others)
+            phases.update((file, phase) for file, (phase, _) in zip(others, seen, strict=True))
+        return phases
+
+    async def _inspect(self, tx: str, deadline: float, name: str) -> tuple[Phase, tuple[str, ...]]:
+        """Return the transaction's phase in a file, and the files that its vote there lists."""
+        snapshot = await self._access.reader.latest(name, Read(commits=(tx,)), deadline)
+        if snapshot.lock and snapshot.lock.tx == tx:
+            return snapshot.lock.phase, snapshot.lock.files
+        return Phase.COMMITTED if tx in snapshot.commits else Phase.ABSENT, ()
+
+    async def _expire(self, name: str, tx: str, deadline: float) -> Phase:
+        """If the owner is gone, keep the file from voting. Its vote may still get there first."""
+        if not await self._has_expired(name, tx, deadline):
+            return Phase.LOCKED
+        (result,) = await self._access.writer.send(name, [TryTXAbort(tx)], deadline)
+        assert isinstance(result, Standing)
+        self._counts[f"resolver found an expired lock {result.phase.name.lower()}"] += 1
+        return result.phase
+
+    async def _has_expired(self, name: str, tx: str, deadline: float) -> bool:
+        group = self._access.peers.group(name)
+        opinions: list[bool] = []
+
+        def tally(link: Link, reply: Reply) -> bool:
+            if isinstance(reply, Leased):
+                opinions.append(reply.expired)
+            return max(opinions.count(True), opinions.count(False)) >= group.majority
+
+        with Round(self._access.peers, name, tally) as round:
+            round.send(group.links, Lease(tx))
+            await round.wait(min(deadline, trio.current_time() + self._access.host.timing.patrol))
+        return opinions.count(True) >= group.majority
+
+    async def _inject(self, name: str, outcome: Outcome, deadline: float) -> None:
+        self._counts[f"resolver wrote {type(outcome).__name__}"] += 1
+        logger.debug("writing %s to %r", outcome, name)
+        await self._access.writer.send(name, [outcome], deadline)
+
+    def _case(self, tx: str) -> Case:
+        if tx not in self._cases:
+            if len(self._cases) >= limits.KEPT_VERDICTS:
+                self._cases.popitem(last=False)
+            self._cases[tx] = Case()
+        return self._cases[tx]
+
+
+async def run_twopc(host: Host, seeds: Sequence[Address], node: str) -> None:
+    """The twopc role: listen to every coordinator for open transactions, and resolve them."""
+    try:
+        view, _ = await discover(host, seeds, Role.TWOPC, limits.DEFAULT_TIMEOUT)
+    except Unavailable as error:
+        logger.warning("%s; still trying", error)
+        view, _ = await discover(host, seeds, Role.TWOPC, math.inf)
+    logger.info("twopc node %s is listening to cluster %s", node, view.cluster_id)
+
+    async with background() as nursery:
+        access = Access(host, nursery, view, Role.TWOPC, node)
+        resolver = Resolver(access)
+        chores = Chores(nursery)
+
+        async def listen(link: Link) -> None:
+            while True:
+                until = trio.current_time() + host.timing.poll + host.timing.round
+                reply = await access.peers.ask(link, "", Watch(), until)
+                if isinstance(reply, Unresolved):
+                    deadline = trio.current_time() + host.timing.chore
+                    for name in reply.names:
+                        chores.start(name, partial(resolver.resolve, name, deadline))
+                else:
+                    await trio.sleep(host.timing.redial)
+
+        for link in access.peers.links:
+            nursery.start_soon(listen, link)
+        await trio.sleep_forever()
