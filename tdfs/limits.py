@@ -41,6 +41,15 @@ KEPT_REPLICAS = 20_000  # Idle files that a coordinator serves without a query.
 KEPT_VERDICTS = 10_000
 KEPT_SENDERS = 32  # A file that remembers fewer senders is not worth a slot to forget them.
 
+# The command line.
+PRINT_BYTES = 64 * KIB  # Of output that one command gathers before it prints, or waits for its turn.
+SCRIPT_LINES = 2 * BATCH_ENTRIES  # Read ahead of the output: enough to fill a batch while another runs.
+SCRIPT_LINE_BYTES = 8 * WRITE_BYTES  # The largest write, with every byte escaped.
+COMPLETION_WAIT = 1.0  # A key press should not hang on the cluster.
+LOCAL_START = 60.0  # A busy machine starts many interpreters slowly.
+LOCAL_STOP = 5.0  # Then a node is killed, which loses nothing.
+LOCAL_PORT_WAIT = 1.0  # The nodes of a run that was just killed may still be on their way out.
+
 DEFAULT_TIMEOUT = 10.0
 LOCK_TIMEOUT = 5.0  # Long enough for a busy owner to be heard, short enough to wait out.
 LOCK_MAX_AGE = 3600.0  # Long enough for a person at the shell.

@@ -1,6 +1,7 @@
 """Text files as people save them. File contents in the store never pass through here."""
 
 import codecs
+import io
 
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -11,18 +12,31 @@ _MARKS = (
 )
 
 
-def encoding_of(start: bytes) -> str:
-    """Name the codec for a text that starts with these bytes. It removes a byte-order mark."""
-    return next((encoding for mark, encoding in _MARKS if start.startswith(mark)), "utf-8-sig")
+class TextDecoder:
+    """Drops a byte-order mark, and makes every line ending a newline. It raises ValueError rather than guess."""
+
+    def __init__(self) -> None:
+        self._start = b""
+        self._decoder: io.IncrementalNewlineDecoder | None = None
+        self._line = 1
+
+    def decode(self, data: bytes, *, final: bool) -> str:
+        if self._decoder is None:
+            data = self._start = self._start + data
+            if not final and any(mark != data and mark.startswith(data) for mark, _ in _MARKS):
+                return ""
+            encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8-sig")
+            self._decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), translate=True)
+        try:
+            text = self._decoder.decode(data, final)
+        except UnicodeDecodeError as error:
+            line = self._line + error.object.count(b"\n", 0, error.start)
+            raise ValueError(f"line {line} is not valid {error.encoding.upper()}: save the file as UTF-8") from None
+        if "\0" in text:
+            raise ValueError("it has NUL bytes, like UTF-16 without a byte-order mark: save the file as UTF-8")
+        self._line += text.count("\n")
+        return text
 
 
 def decode_text(data: bytes) -> str:
-    """Decode, with every line ending as a newline. Raise ValueError rather than guess an encoding."""
-    try:
-        text = data.decode(encoding_of(data))
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not valid {error.encoding.upper()}: save the file as UTF-8") from None
-    if "\0" in text:
-        raise ValueError("it has NUL bytes, like UTF-16 without a byte-order mark: save the file as UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return TextDecoder().decode(data, final=True)

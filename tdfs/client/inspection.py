@@ -1,13 +1,15 @@
 """Looking at the cluster and its logs, for operators."""
 
-from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Sequence
+from typing import NamedTuple
 
 import trio
 
 from tdfs.client.session import Session
 from tdfs.client.writes import not_found
 from tdfs.cluster.view import Member
+from tdfs.errors import Unavailable
+from tdfs.names import normalise
 from tdfs.net.link import Link
 from tdfs.net.messages import Fetch, Report, Slots, Status
 from tdfs.paxos import Learned
@@ -15,15 +17,14 @@ from tdfs.quorum.reader import STAT
 from tdfs.tasks import each
 
 
-@dataclass(frozen=True, slots=True)
-class NodeStatus:
+class NodeStatus(NamedTuple):
     member: Member
     report: Report | None  # None if it is down.
     problem: str | None
     seconds: float  # The round trip.
 
 
-async def probe(session: Session, links: list[Link]) -> list[NodeStatus]:
+async def probe(session: Session, links: Sequence[Link]) -> list[NodeStatus]:
     timing = session.host.timing
 
     async def ask(link: Link) -> NodeStatus:
@@ -39,6 +40,17 @@ async def probe(session: Session, links: list[Link]) -> list[NodeStatus]:
         return NodeStatus(link.member, None, link.problem or "no answer", seconds)
 
     return await each(ask, links)
+
+
+async def ping(session: Session, name: str | None) -> list[NodeStatus]:
+    """Probe every coordinator, the one with this name, or else those of the file with this name."""
+    links: Sequence[Link] = session.peers.links
+    if name is not None:
+        links = [link for link in links if link.member.name == name] or session.peers.group(normalise(name)).links
+    nodes = await probe(session, links)
+    if not any(node.report for node in nodes):
+        raise Unavailable(f"no answer ({'; '.join(link.trouble() for link in links)})")
+    return nodes
 
 
 def covered(session: Session, nodes: list[NodeStatus]) -> bool:

@@ -1,5 +1,6 @@
 """The cluster file."""
 
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -63,6 +64,14 @@ def parse_config(text: str) -> ClusterConfig:
     if type(lock_timeout) not in (int, float) or not 0.1 <= lock_timeout <= limits.LOCK_MAX_AGE:
         raise ConfigError(f"lock_timeout must be 0.1 to {limits.LOCK_MAX_AGE:g} seconds, not {lock_timeout!r}")
     return ClusterConfig(per_file, founders, float(lock_timeout))
+
+
+def format_config(config: ClusterConfig) -> str:
+    lines = [f"per_file = {config.per_file}", f"lock_timeout = {config.lock_timeout}", "", "[coordinators]"]
+    for founder in config.founders:
+        zone = f", zone = {json.dumps(founder.zone, ensure_ascii=False)}" if founder.zone else ""
+        lines.append(f'"{founder.name}" = {{ address = "{founder.address}"{zone} }}')
+    return "\n".join([*lines, ""])
 
 
 def _founder(name: str, table: object) -> Founder:

@@ -18,6 +18,8 @@ from tdfs.net.greeting import Greeting, Hello, Meet, Unwelcome, Welcome, WrongPr
 
 logger = logging.getLogger(__name__)
 
+OUT_OF_SERVICE = "is out of service"
+
 
 class Door:
     """Its connections end with the task that runs `accept_from`."""
@@ -71,7 +73,7 @@ class Door:
 
     def _answer(self, hello: Greeting) -> Greeting:
         if self._founding is None:
-            return Unwelcome(f"{self._name} is out of service: {self._excuse}")
+            return Unwelcome(f"{self._name} {OUT_OF_SERVICE}: {self._excuse}")
         if isinstance(hello, Meet):
             return self._founding.introduction()
         if not isinstance(hello, Hello):

@@ -135,7 +135,7 @@ class Round:
 
     def wake(self) -> None:
         """End the current wait early."""
-        if self._wake:
+        if self._wake is not None:
             self._wake.set()
 
     async def wait(self, until: float) -> bool:

@@ -39,7 +39,7 @@ class Writer:
         with self._lanes[name] as lane:
             # Replay remembers one parcel for each sender, so parcels that overlap need a sender each.
             stream = next(n for n in itertools.count() if n not in lane.streams) if lane.streams else 0
-            carried = self._take_carried(lane)
+            carried = self._take_carried(lane, entries)
             sender, serial, time = self._lanes.id + stream, next(self._serials), self._host.wall_clock()
             shipment = Shipment(Parcel(sender, serial, 0, self._peers.role, time, chained, (*carried, *entries)))
             lane.streams.add(stream)
@@ -70,11 +70,11 @@ class Writer:
         else:
             self._lanes[name].carried = (outcome, now + self._host.timing.carry)
 
-    def _take_carried(self, lane: Lane) -> tuple[Outcome, ...]:
+    def _take_carried(self, lane: Lane, entries: Sequence[Entry]) -> tuple[Outcome, ...]:
         if not lane.carried:
             return ()
         (outcome, until), lane.carried = lane.carried, None
-        return (outcome,) if trio.current_time() < until else ()
+        return (outcome,) if trio.current_time() < until and outcome not in entries else ()
 
     async def _ship(self, lane: Lane, shipment: Shipment, deadline: float, waiting_since: float | None) -> None:
         while not shipment.done and (now := trio.current_time()) < deadline:

@@ -1,0 +1,5 @@
+"""`python -m tdfs` is the `tdfs` command."""
+
+from tdfs.cli.main import main
+
+main()

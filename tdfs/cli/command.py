@@ -1,0 +1,51 @@
+"""What the one-shot commands have in common."""
+
+import re
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from functools import partial, wraps
+from itertools import takewhile
+from typing import Any
+
+import click
+import trio
+
+from tdfs.cli.options import Target, connection_options
+from tdfs.client.api import Client
+from tdfs.names import normalise
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+name_argument = click.argument("name", callback=lambda context, argument, value: normalise(value))
+
+
+class Command(click.Command):
+    """An argument may start with a dash, as `-1` does. Only `--word` is always an option."""
+
+    ignore_unknown_options = True
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        options = [name for parameter in self.get_params(ctx) for name in parameter.opts if name.startswith("--")]
+        for word in takewhile(lambda word: word != "--", args):
+            match = re.fullmatch(r"(--[A-Za-z][\w-]*)(=.*)?", word)
+            if match and match[1] not in options and not ctx.resilient_parsing:
+                raise click.UsageError(f"no such option: {match[1]}; to use it as text, put -- before it")
+        return super().parse_args(ctx, args)
+
+
+def command(name: str, example: str) -> Callable[[Callable[..., Awaitable[int | None]]], click.Command]:
+    """Make a command of an async function. What the function returns is the exit status."""
+
+    def decorate(function: Callable[..., Awaitable[int | None]]) -> click.Command:
+        @wraps(function)
+        def run(**arguments: Any) -> int | None:
+            return trio.run(partial(function, **arguments))
+
+        return click.command(name, Command, epilog=f"\b\nExample:\n  {example}")(connection_options(run))
+
+    return decorate
+
+
+@asynccontextmanager
+async def open_client() -> AsyncIterator[Client]:
+    async with Target.current().open() as session:
+        yield Client(session)

@@ -1,0 +1,71 @@
+"""How a program ends: an expected error is one line, and an exit status."""
+
+import os
+import signal
+import sys
+from enum import IntEnum
+from typing import NoReturn
+
+import click
+
+from tdfs.cli.printable import printable
+from tdfs.errors import ConfigError, Error, InvalidName, OutcomeUnknown, Unavailable
+from tdfs.tasks import ungrouped
+
+
+class Exit(IntEnum):
+    DONE = 0
+    REFUSED = 1
+    USAGE = 2
+    UNAVAILABLE = 3
+    UNKNOWN = 4
+    INTERRUPTED = 128 + signal.SIGINT
+    PIPE_CLOSED = 128 + signal.SIGPIPE
+    TERMINATED = 128 + signal.SIGTERM
+
+
+class Usage(Error):
+    """The command cannot be run as it was typed."""
+
+
+def status_of(error: BaseException) -> Exit:
+    if isinstance(error, OutcomeUnknown):
+        return Exit.UNKNOWN
+    if isinstance(error, Unavailable):
+        return Exit.UNAVAILABLE
+    return Exit.USAGE if isinstance(error, Usage | ConfigError | InvalidName) else Exit.REFUSED
+
+
+def complain(message: object, program: str = "tdfs") -> None:
+    print(f"{program}: {printable(str(message))}", file=sys.stderr, flush=True)
+
+
+def run_program(command: click.Command, program: str) -> NoReturn:
+    sys.exit(_run(command, program))
+
+
+def _run(command: click.Command, program: str) -> int:
+    try:
+        with ungrouped():
+            return int(command.main(prog_name=program, standalone_mode=False) or Exit.DONE)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return Exit.USAGE
+    except click.ClickException as error:
+        complain(" ".join(error.format_message().split()), program)
+        return Exit.USAGE
+    except Error as error:
+        complain(error, program)
+        return status_of(error)
+    except (click.Abort, KeyboardInterrupt):
+        return Exit.INTERRUPTED
+    except OutputClosed:
+        return Exit.PIPE_CLOSED
+    except OSError as error:
+        where = f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes) else ""
+        complain(f"{where}{error.strerror or error}", program)
+        return Exit.REFUSED
+
+
+class OutputClosed(Exception):
+    """Whoever read standard output has left, which is no reason for a message."""

@@ -1,0 +1,74 @@
+"""`tdfs`, and its two commands that start a shell. The shell is imported only when it is needed."""
+
+import signal
+import sys
+from pathlib import Path
+
+import click
+import trio
+
+from tdfs.cli import cluster, files
+from tdfs.cli.exits import Exit, complain, run_program
+from tdfs.cli.options import Target, connection_options, timeout_option
+
+
+@click.group(commands=[*files.COMMANDS, *cluster.COMMANDS])
+@connection_options
+@click.version_option(package_name="tdfs")
+def tdfs() -> None:
+    """A replicated file store with transactions.
+
+    Exit status: 0 done, 1 refused, 2 usage, 3 unavailable and certainly not done, 4 outcome unknown.
+    """
+
+
+@tdfs.command(epilog="\b\nExample:\n  echo 'get f1' | tdfs shell")
+@click.argument("script", required=False, type=Path)
+@connection_options
+def shell(script: Path | None) -> int:
+    """Open the shell, or run SCRIPT or piped input."""
+    from tdfs.cli.shell.start import run_shell
+
+    target = Target.current()
+    return trio.run(run_shell, target.seeds(), target.timeout, script)
+
+
+@tdfs.command(epilog="\b\nExample:\n  tdfs local --dir /tmp/cluster --serve")
+@click.option("--dir", "path", type=Path, default="data/local", metavar="DIR", show_default=True, help="For the data.")
+@click.option("--port", type=click.IntRange(1, 65535), default=7401, metavar="N", help="The first. [default: 7401]")
+@click.option("--coordinators", type=click.IntRange(1, 100), metavar="N", help="[default: 3, or as in DIR]")
+@click.option("--per-file", type=click.Choice([1, 3, 5]), help="Copies of each file. [default: 3, or as in DIR]")
+@click.option("--twopc", type=click.IntRange(0, 100), default=2, metavar="N", help="twopc nodes. [default: 2]")
+@click.option("--serve", is_flag=True, help="Keep the nodes up without a shell.")
+@timeout_option
+@click.argument("script", required=False, type=Path)
+def local(
+    path: Path, port: int, coordinators: int | None, per_file: int | None, twopc: int, serve: bool, script: Path | None
+) -> int:
+    """Run a cluster on this machine, and a shell on it. Its data stays between runs."""
+    from tdfs.cli.shell.start import open_script, run_shell
+    from tdfs.local import local_config, run_cluster
+
+    if script:
+        open_script(script).close()
+    with run_cluster(path, local_config(path, port, coordinators, per_file), twopc) as nodes:
+        for node in trio.run(nodes.ready):
+            if node.problem:
+                complain(node.problem)
+        if serve or (sys.stdin.isatty() and not script):
+            complain(f"a local cluster is running at {','.join(map(str, nodes.addresses))}, with its data in {path}")
+        status: int = Exit.DONE
+        if script or not serve:
+            status = trio.run(run_shell, nodes.addresses, Target.current().timeout, script)
+        if serve and status == Exit.DONE:
+            trio.run(_await_signal)
+        return status
+
+
+async def _await_signal() -> None:
+    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+        await anext(signals)
+
+
+def main() -> None:
+    run_program(tdfs, "tdfs")

@@ -1,0 +1,61 @@
+"""The options that say which cluster to talk to. They may stand before the command or after it."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import click
+
+from tdfs import limits
+from tdfs.client.session import Session, open_session
+from tdfs.cluster.address import DEFAULT_ADDRESS, Address, default_addresses, parse_addresses
+from tdfs.cluster.config import load_config
+from tdfs.host import Host
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+@dataclass
+class Target:
+    connect: str | None = None
+    cluster: Path | None = None
+    timeout: float = limits.DEFAULT_TIMEOUT
+
+    @classmethod
+    def current(cls) -> Self:
+        return click.get_current_context().find_root().ensure_object(cls)
+
+    def seeds(self) -> list[Address]:
+        if self.connect is not None and self.cluster:
+            raise click.UsageError("give --connect or --cluster, not both")
+        if self.cluster:
+            return [founder.address for founder in load_config(self.cluster).founders]
+        return default_addresses() if self.connect is None else parse_addresses(self.connect)
+
+    def open(self) -> AbstractAsyncContextManager[Session]:
+        return open_session(Host(), self.seeds(), self.timeout)
+
+
+def _remember(context: click.Context, option: click.Parameter, value: object) -> None:
+    if isinstance(value, float) and not 0 < value < math.inf:
+        raise click.BadParameter(f"{value:g} is not a time above zero")
+    if value is not None and option.name:
+        setattr(context.find_root().ensure_object(Target), option.name, value)
+
+
+def _option(name: str, kind: Any, metavar: str, help: str) -> Callable[[F], F]:
+    return click.option(name, type=kind, metavar=metavar, help=help, callback=_remember, expose_value=False)
+
+
+def timeout_option(function: F) -> F:
+    help = f"How long a call keeps trying. [default: {limits.DEFAULT_TIMEOUT:g}]"
+    return _option("--timeout", float, "SECONDS", help)(function)
+
+
+def connection_options(function: F) -> F:
+    function = _option("--cluster", Path, "FILE", "A cluster file.")(timeout_option(function))
+    help = f"Any live coordinators. [default: $TDFS_CONNECT, then {DEFAULT_ADDRESS}]"
+    return _option("--connect", str, "HOST:PORT,...", help)(function)

@@ -1,0 +1,146 @@
+"""What the commands that report say, for people and as JSON."""
+
+import base64
+import json
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterator, Sequence
+from dataclasses import asdict
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from tdfs import limits
+from tdfs.cli.printable import printable, quoted, quoted_name
+from tdfs.client.inspection import NodeStatus
+from tdfs.client.values import Change, Info, Receipt
+from tdfs.cluster.view import View
+from tdfs.entries import Entry, Forget, Kind, TryTXCommit, Write, decode_batch
+from tdfs.paxos import Learned
+
+Print = Callable[[bytes], Awaitable[None]]
+
+_PREVIEW_BYTES = 60  # Of a write's contents in `log`, whose JSON has them all.
+
+
+class Report(NamedTuple):
+    text: str
+    data: dict[str, object]
+
+    def encode(self, as_json: bool = False) -> bytes:
+        return f"{json.dumps(self.data) if as_json else self.text}\n".encode()
+
+
+async def print_all(print: Print, reports: AsyncIterable[Report], as_json: bool = False) -> None:
+    """Print a line for each, or one JSON array, a few at a time."""
+    held = bytearray()
+    separator = b"["
+    async for report in reports:
+        if as_json:
+            held += separator + json.dumps(report.data).encode()
+            separator = b",\n "
+        else:
+            held += report.encode()
+        if len(held) >= limits.PRINT_BYTES:
+            await print(bytes(held))
+            held.clear()
+    if as_json:
+        held += b"[]\n" if separator == b"[" else b"]\n"
+    await print(bytes(held))
+
+
+def of_receipt(receipt: Receipt) -> Report:
+    return Report(f"version {receipt.version}", asdict(receipt))
+
+
+def of_listed(info: Info, long: bool = False) -> Report:
+    details = f"{info.size:>12}  {_time(info.modified)}  " if long else ""
+    return Report(details + info.name, asdict(info))
+
+
+def of_stat(info: Info, view: View) -> Report:
+    coordinators = [member.name for member in view.group(info.name)]
+    rows = [
+        ("name", info.name),
+        ("size", str(info.size)),
+        ("version", str(info.version)),
+        ("modified", _time(info.modified)),
+        ("coordinators", " ".join(coordinators)),
+    ]
+    return Report(_table(rows), {**asdict(info), "coordinators": coordinators})
+
+
+def of_change(change: Change) -> Report:
+    text = f"{quoted_name(change.name)} {change.version} {change.kind}"
+    data = {"name": change.name, "version": change.version, "kind": change.kind, "offset": change.offset}
+    return Report(text if change.kind is Kind.DELETE else f"{text} {quoted(change.data)}", data | _bytes(change.data))
+
+
+def of_slot(learned: Learned) -> Iterator[Report]:
+    slot, batch = learned.chosen.slot, decode_batch(learned.value)
+    if not batch:
+        yield Report(f"{slot:>4}  {'-':<11}  no-op", {"slot": slot, "role": None, "entry": "no-op"})
+    for parcel in batch:
+        for entry in parcel.entries:
+            text, data = _of_entry(entry)
+            yield Report(f"{slot:>4}  {parcel.role:<11}  {text}", {"slot": slot, "role": parcel.role, **data})
+
+
+def _of_entry(entry: Entry) -> Report:
+    if isinstance(entry, Write):
+        text = entry.kind if entry.kind is Kind.DELETE else f"{entry.kind} {quoted(entry.data, _PREVIEW_BYTES)}"
+        text += " or create" if entry.create else ""
+        text += "" if entry.if_version is None else f" if version {entry.if_version}"
+        options = {"create": entry.create, "if_version": entry.if_version}
+        return Report(text, {"entry": entry.kind, **options, **_bytes(entry.data)})
+    kind = type(entry).__name__
+    if isinstance(entry, Forget):
+        text = f"{len(entry.commits)} commits" if entry.commits else f"senders up to slot {entry.horizon}"
+        return Report(f"{kind} {text}", {"entry": kind, "horizon": entry.horizon, "commits": entry.commits})
+    text, data = f"{kind} {printable(entry.tx)}", {"entry": kind, "tx": entry.tx}
+    if isinstance(entry, TryTXCommit):
+        writes = [_of_entry(write) for write in entry.writes]
+        text += f" ({' '.join(map(quoted_name, entry.files))}) {'; '.join(write.text for write in writes)}".rstrip()
+        return Report(text, {**data, "files": entry.files, "writes": [write.data for write in writes]})
+    return Report(text, {**data})
+
+
+def of_status(view: View, nodes: Sequence[NodeStatus]) -> Report:
+    twopc = sorted({name for node in nodes if node.report for name in node.report.twopc})
+    rows, coordinators = [], []
+    for member, report, problem, _ in nodes:
+        details = f"{report.files} files, {report.locks} locked" if report else printable(problem or "")
+        rows.append((member.name, str(member.address), member.zone, "up" if report else "down", details))
+        coordinators.append(
+            {"name": member.name, "address": str(member.address), "zone": member.zone, "up": report is not None}
+            | ({"files": report.files, "locks": report.locks} if report else {"problem": problem})
+        )
+    lines = [
+        f"cluster {view.cluster_id}, {view.per_file} per file",
+        _table(rows),
+        f"twopc nodes: {printable(' '.join(twopc)) or 'none'}",
+    ]
+    data = {"cluster": view.cluster_id, "per_file": view.per_file, "coordinators": coordinators, "twopc": twopc}
+    return Report("\n".join(lines), data)
+
+
+def of_pings(nodes: Sequence[NodeStatus]) -> Report:
+    rows = [(n.member.name, f"{n.seconds * 1000:.2f} ms" if n.report else printable(n.problem or "")) for n in nodes]
+    return Report(_table(rows), {node.member.name: node.seconds if node.report else None for node in nodes})
+
+
+def _bytes(data: bytes) -> dict[str, object]:
+    try:
+        return {"data": data.decode()}
+    except UnicodeDecodeError:
+        return {"data_base64": base64.b64encode(data).decode()}
+
+
+def _time(seconds: float) -> str:
+    try:
+        return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%SZ}"
+    except (OverflowError, ValueError, OSError):
+        return "unknown"  # The writer's clock may say anything.
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True) if width) for row in rows)
+    return "\n".join(line.rstrip() for line in lines)

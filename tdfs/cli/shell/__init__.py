@@ -1,0 +1,1 @@
+"""The shell: one interpreter, behind a prompt or a script."""

@@ -1,0 +1,139 @@
+"""Turning lines into commands of the graph, and keeping track of the open transaction."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import trio
+
+from tdfs.cli.reports import Print
+from tdfs.cli.shell.actions import Actions
+from tdfs.cli.shell.syntax import BadLine, Statement, parse
+from tdfs.client.scheduler import CallJob, Job, Scheduler
+from tdfs.client.session import Session
+from tdfs.client.transaction import Transaction
+from tdfs.client.values import Receipt
+from tdfs.client.writes import WriteJob, make_write
+from tdfs.commandgraph import Order
+from tdfs.entries import Kind
+from tdfs.errors import Aborted, Cancelled, Error, TooLarge
+
+_WRITES = {kind.value for kind in Kind}
+_ENDS = ("txcommit", "txabort")
+
+
+@dataclass(slots=True)
+class Block:
+    """The lines from a `txstart` to its `txcommit` or `txabort`."""
+
+    files: dict[str, None] = field(default_factory=dict)
+    transaction: Transaction | None = None  # From its start until it fails or ends.
+
+    async def abort(self) -> None:
+        transaction, self.transaction = self.transaction, None
+        if transaction:
+            await transaction.__aexit__(None, Aborted("the shell aborted it"), None)
+
+
+class Interpreter:
+    """In a script, a failed command cancels the later ones that depend on it. A person sees it, and decides."""
+
+    def __init__(self, session: Session, nursery: trio.Nursery, *, script: bool) -> None:
+        self._session = session
+        self._scheduler = Scheduler(nursery, cancels=script)
+        self.actions = Actions(session, nursery)
+        self.block: Block | None = None  # As of the last line that was read.
+        self.exited = False
+
+    def submit(self, line: str, print: Print) -> Job[Any] | None:
+        try:
+            statement = parse(line)
+            if statement is None:
+                return None
+            if statement.word == "exit":
+                self.exited = True
+                return None
+            self._check_place(statement)
+            return self._submit(statement, print)
+        except BadLine as error:
+            return self._refuse(error.meant, error)
+
+    def finish(self, print: Print) -> list[Job[Any]]:
+        """Submit what the end of the input stands for."""
+        jobs: list[Job[Any]] = []
+        if self.block:
+            jobs.append(self._refuse(Statement(""), Aborted("the transaction is aborted: it has no txcommit")))
+            self.block = None
+
+        async def stop_listening() -> None:
+            for name in list(self.actions.listening):
+                await self.actions.run(Statement("unlisten", (name,)), self.actions.client, print)
+
+        return [*jobs, self._scheduler.submit(CallJob(stop_listening), (), Order.AFTER_ALL)]
+
+    def _check_place(self, statement: Statement) -> None:
+        if statement.word == "txstart" and self.block:
+            raise BadLine("txstart inside a transaction: transactions do not nest", statement)
+        if statement.word in _ENDS and not self.block:
+            raise BadLine(f"{statement.word} without txstart", statement)
+
+    def _submit(self, statement: Statement, print: Print) -> Job[Any]:
+        word, files, block = statement.word, statement.files, self.block
+        if word == "txstart":
+            self.block = Block(dict.fromkeys(files))
+            return self._scheduler.submit(CallJob(partial(self._start, self.block, files)), (), Order.NEEDS_ALL)
+        if block and word in _ENDS:
+            return self._end(block, commit=word == "txcommit")
+        if block and word != "help":
+            # One line at a time, since nothing may run after one that fails.
+            block.files.update(dict.fromkeys(files))
+            return self._scheduler.submit(CallJob(partial(self._inside, block, statement, print)), (), Order.AFTER_ALL)
+        if word in _WRITES:
+            try:
+                write = make_write(Kind(word), statement.contents)
+            except TooLarge as error:
+                return self._refuse(statement, error)
+            return self._scheduler.submit(WriteJob(self._session, files[0], write, scripted=True), files)
+        job = CallJob(partial(self.actions.run, statement, self.actions.client, print))
+        return self._scheduler.submit(job, files, Order.AFTER_ALL if word in ("ls", "status") else Order.FILES)
+
+    def _refuse(self, meant: Statement, error: Error) -> Job[Any]:
+        """A line that cannot run fails in its turn, as the command that it was meant to be would have."""
+        if meant.word == "txstart" and not self.block:
+            self.block = Block()  # Or else the lines that follow would run one by one.
+        block = self.block
+
+        async def fail() -> None:
+            if block:
+                await block.abort()
+            raise error
+
+        if block:
+            block.files.update(dict.fromkeys(meant.files))
+            return self._scheduler.submit(CallJob(fail), (), Order.AFTER_ALL)
+        return self._scheduler.submit(CallJob(fail), meant.files)
+
+    def _end(self, block: Block, *, commit: bool) -> Job[Any]:
+        self.block = None
+        if commit:
+            # If it fails, the later commands on its files depend on writes that are not there.
+            return self._scheduler.submit(CallJob(partial(self._commit, block)), tuple(block.files), Order.AFTER_ALL)
+        return self._scheduler.submit(CallJob(block.abort), (), Order.AFTER_ALL)
+
+    async def _start(self, block: Block, files: tuple[str, ...]) -> None:
+        block.transaction = await self.actions.client.transaction(*files).__aenter__()
+
+    async def _inside(self, block: Block, statement: Statement, print: Print) -> Receipt | None:
+        if block.transaction is None:
+            raise Cancelled("not run: the transaction has failed, and only txcommit or txabort ends it")
+        try:
+            return await self.actions.run(statement, block.transaction, print)
+        except BaseException:
+            await block.abort()
+            raise
+
+    async def _commit(self, block: Block) -> None:
+        transaction, block.transaction = block.transaction, None
+        if transaction is None:
+            raise Aborted("the transaction is aborted: one of its commands failed")
+        await transaction.__aexit__(None, None, None)

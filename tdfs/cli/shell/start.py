@@ -1,0 +1,97 @@
+"""Starting a shell: at a prompt if a person is there, or else on a script."""
+
+import os
+import signal
+import stat
+import sys
+import termios
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import trio
+
+from tdfs import limits
+from tdfs.cli.exits import Exit, Usage
+from tdfs.cli.shell.script import run_script
+from tdfs.cli.streams import STDIN, read_some
+from tdfs.client.session import open_session
+from tdfs.cluster.address import Address
+from tdfs.host import Host
+from tdfs.tasks import background
+from tdfs.text import TextDecoder
+
+
+async def run_shell(seeds: Sequence[Address], timeout: float, script: Path | None) -> int:
+    """A signal ends the shell through the client's goodbye, so it leaves no lock behind."""
+    interactive = script is None and os.isatty(STDIN)
+    interrupt, interrupts = trio.open_memory_channel[None](1)
+    at_prompt = False
+    status: int = Exit.DONE
+
+    async def watch() -> None:
+        nonlocal status
+        async for number in signals:
+            if not (at_prompt and number == signal.SIGINT):
+                status = 128 + number
+                scope.cancel()
+            elif not interrupt.statistics().current_buffer_used:
+                interrupt.send_nowait(None)
+
+    with ExitStack() as stack, trio.CancelScope() as scope:
+        source = stack.enter_context(open_script(script)).fileno() if script else STDIN
+        signals = stack.enter_context(trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP))
+        async with background() as nursery:
+            nursery.start_soon(watch)
+            async with open_session(Host(), seeds, timeout) as session:
+                if not interactive:
+                    return await run_script(session, _lines(source))
+                from tdfs.cli.shell.prompt import run_prompt
+
+                at_prompt = True
+                with _terminal_restored():
+                    return await run_prompt(session, interrupts)
+    return status
+
+
+def open_script(script: Path) -> BinaryIO:
+    try:
+        return sys.stdin.buffer if str(script) == "-" else script.open("rb")
+    except OSError as error:
+        raise Usage(f"cannot read the script {script}: {error.strerror}") from None
+
+
+async def _lines(descriptor: int) -> AsyncIterator[str]:
+    """A pipe's lines run as they come. A file is read whole first, so none of it runs if it cannot be decoded."""
+    details = os.fstat(descriptor)
+    size = max(limits.PAGE_BYTES, details.st_size if stat.S_ISREG(details.st_mode) else 0)
+    decoder = TextDecoder()
+    unfinished: list[str] = []
+    while True:
+        data = await read_some(descriptor, size)
+        try:
+            *ended, rest = decoder.decode(data, final=not data).split("\n")
+        except ValueError as error:
+            raise Usage(f"bad script: {error}") from None
+        for line in ended:
+            yield "".join([*unfinished, line])
+            unfinished.clear()
+        unfinished.append(rest)
+        if not data:
+            if last := "".join(unfinished):
+                yield last
+            return
+        if sum(map(len, unfinished)) > limits.SCRIPT_LINE_BYTES:
+            raise Usage(f"bad script: a line is longer than {limits.SCRIPT_LINE_BYTES} bytes")
+
+
+@contextmanager
+def _terminal_restored() -> Iterator[None]:
+    """A signal may end the shell while the prompt has the terminal in raw mode."""
+    settings = termios.tcgetattr(STDIN)
+    try:
+        yield
+    finally:
+        if os.isatty(STDIN):
+            termios.tcsetattr(STDIN, termios.TCSANOW, settings)

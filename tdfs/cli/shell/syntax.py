@@ -1,0 +1,145 @@
+"""The shell's language: a command word, names, and contents that take the rest of the line."""
+
+import difflib
+import json
+import re
+from dataclasses import dataclass
+
+from tdfs.cli.exits import Usage
+from tdfs.errors import InvalidName
+from tdfs.names import normalise, normalise_prefix
+
+# Each command's arguments, which the parser reads from here, and its help.
+COMMANDS = {
+    "create": ("FILE [CONTENTS]", "make a new file"),
+    "put": ("FILE CONTENTS", "replace a file's contents"),
+    "append": ("FILE CONTENTS", "add to a file's end, with no newline"),
+    "get": ("FILE", "print a file's contents"),
+    "delete": ("FILE", "remove a file"),
+    "txstart": ("[FILE...]", "start a transaction and lock these files; others join when touched"),
+    "txcommit": ("", "make all of the transaction's writes show at once"),
+    "txabort": ("", "drop the transaction's writes"),
+    "listen": ("FILE", "print a file's changes as they come"),
+    "unlisten": ("FILE", "stop that"),
+    "getlocal": ("FILE", "print the contents as last seen, with no round trip while listening"),
+    "ls": ("[PREFIX]", "list the files whose names start with PREFIX"),
+    "stat": ("FILE", "show a file's size, version, time and coordinators"),
+    "log": ("FILE", "show a file's raw entries, with their slots and who wrote them"),
+    "status": ("", "show each node, up or down"),
+    "ping": ("[NAME]", "time a round trip to all coordinators, to one, or to a file's"),
+    "help": ("[COMMAND]", "show this help"),
+    "exit": ("", "leave the shell; an open transaction is aborted"),
+}
+_ALIASES = {"quit": "exit"}
+
+_RULES = """\
+Contents are the rest of the line as typed. If that is one double-quoted string, it is read with JSON
+escapes: append f1 "a line\\n". Double-quote a name that has spaces. A line that starts with # is a comment."""
+
+_BLANKS = " \t"
+_QUOTED = re.compile(r'"(?:[^"\\]++|\\.)*+"', re.DOTALL)
+_BARE = re.compile(r"[^ \t]+")
+
+
+@dataclass(frozen=True, slots=True)
+class Statement:
+    word: str
+    files: tuple[str, ...] = ()
+    words: tuple[str, ...] = ()  # The arguments that are neither files nor contents.
+    contents: bytes = b""
+
+
+class BadLine(Usage):
+    """`meant` is the best guess at the line, so that what would depend on it can be held back."""
+
+    def __init__(self, message: str, meant: Statement) -> None:
+        super().__init__(message)
+        self.meant = meant
+
+
+def parse(line: str) -> Statement | None:
+    """Return None for a blank line or a comment, and raise `BadLine` for anything else that is no command."""
+    line = line.strip(_BLANKS)
+    first = _BARE.match(line)
+    if not first or line.startswith("#") or line.isspace():
+        return None
+    word, rest = first[0].lower(), line[first.end() :].lstrip(_BLANKS)
+    word = _ALIASES.get(word, word)
+    if word not in COMMANDS:
+        close = difflib.get_close_matches(word[:40], COMMANDS, n=1)
+        hint = f"did you mean {close[0]}?" if close else "help lists the commands"
+        raise BadLine(f"unknown command {first[0][:40]!r}: {hint}", _guess(close[0] if close else "", rest))
+    try:
+        return _read_arguments(word, rest)
+    except (Usage, InvalidName) as error:
+        raise BadLine(str(error), _guess(word, rest)) from None
+
+
+def _read_arguments(word: str, rest: str) -> Statement:
+    files, words, contents = [], [], b""
+    for form in COMMANDS[word][0].split():
+        kind = form.strip("[].")
+        if not rest and not form.startswith("["):
+            raise Usage(f"{word} needs {kind}: {usage(word)}")
+        while rest:
+            if kind == "CONTENTS":
+                contents, rest = _encode(_unquote(rest) if _QUOTED.fullmatch(rest) else rest), ""
+            else:
+                argument, rest = _next_argument(rest)
+                if kind == "FILE":
+                    files.append(normalise(argument))
+                else:
+                    words.append(normalise_prefix(argument) if kind == "PREFIX" else argument)
+            if "..." not in form:
+                break
+    if rest:
+        raise Usage(f"too many arguments: {usage(word)}")
+    return Statement(word, tuple(files), tuple(words), contents)
+
+
+def _guess(word: str, rest: str) -> Statement:
+    try:
+        return Statement(word, (normalise(_next_argument(rest)[0]),))
+    except (Usage, InvalidName):
+        return Statement(word)
+
+
+def _next_argument(text: str) -> tuple[str, str]:
+    if not text.startswith('"'):
+        end = match.end() if (match := _BARE.match(text)) else 0
+        return text[:end], text[end:].lstrip(_BLANKS)
+    match = _QUOTED.match(text)
+    if not match:
+        raise Usage("a quoted name lacks its closing quote")
+    rest = text[match.end() :]
+    if rest and rest[0] not in _BLANKS:
+        raise Usage("a quoted name must be followed by a space")
+    return _unquote(match[0]), rest.lstrip(_BLANKS)
+
+
+def _unquote(text: str) -> str:
+    try:
+        return str(json.loads(text, strict=False))
+    except json.JSONDecodeError as error:
+        escape = text[text.rfind("\\", 0, error.pos + 1) :][:2]
+        raise Usage(f"bad escape {escape} in a quoted string: write \\\\ for a backslash") from None
+
+
+def _encode(contents: str) -> bytes:
+    try:
+        return contents.encode()
+    except UnicodeEncodeError:
+        raise Usage("the contents are not valid Unicode") from None
+
+
+def usage(word: str) -> str:
+    return f"{word} {COMMANDS[word][0]}".rstrip()
+
+
+def help_text(topic: str | None) -> str:
+    if topic is not None and topic.lower() not in COMMANDS:
+        raise Usage(f"there is no command {topic[:40]!r}")
+    words = list(COMMANDS) if topic is None else [topic.lower()]
+    width = max(len(usage(word)) for word in words)
+    lines = [f"{usage(word):<{width}}  {COMMANDS[word][1]}" for word in words]
+    return "\n".join(lines if topic else [*lines, "", _RULES])

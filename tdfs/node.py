@@ -1,0 +1,115 @@
+"""`tdfs-node`: reads the options, and wires a role together."""
+
+import logging
+import os
+import resource
+import signal
+import sys
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import click
+import trio
+
+from tdfs import limits
+from tdfs.cli.exits import run_program
+from tdfs.cli.options import Target, connection_options
+from tdfs.cluster.address import parse_address
+from tdfs.cluster.config import load_config
+from tdfs.coordinator.role import Coordinator
+from tdfs.entries import Role
+from tdfs.host import Host
+from tdfs.store.directory import lock_directory
+from tdfs.tasks import background
+from tdfs.twopc import run_twopc
+
+_EXAMPLES = """\b
+Examples:
+  tdfs-node --role coordinator --cluster cluster.toml --name c1 --data /var/lib/tdfs
+  tdfs-node --role twopc --connect 127.0.0.1:7401
+  tdfs-node --role client --connect 127.0.0.1:7401 script.tdfs"""
+
+
+@click.command(epilog=_EXAMPLES)
+@click.option("--role", required=True, type=click.Choice([role.value for role in Role]))
+@connection_options
+@click.option("--name", help="A coordinator's name in the cluster file, or a twopc node's name in `status`.")
+@click.option("--data", type=Path, metavar="DIR", help="A coordinator's data directory.")
+@click.option("--listen", metavar="HOST:PORT", help="The address to bind, if it is not the advertised one.")
+@click.option("--verbose", is_flag=True, help="Log each message too.")
+@click.option("--exit-with-stdin", is_flag=True, hidden=True)
+@click.version_option(package_name="tdfs")
+@click.argument("script", required=False, type=Path)
+def node(
+    role: str,
+    name: str | None,
+    data: Path | None,
+    listen: str | None,
+    verbose: bool,
+    exit_with_stdin: bool,
+    script: Path | None,
+) -> int:
+    """Run one node of a tdfs cluster. It logs to standard error, and stops on SIGTERM."""
+    target = Target.current()
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
+    logging.getLogger("tdfs").setLevel(logging.DEBUG if verbose else logging.INFO)
+    if role != Role.COORDINATOR and (data or listen):
+        raise click.UsageError(f"--data and --listen are for a coordinator, not for --role {role}")
+    if role == Role.CLIENT:
+        from tdfs.cli.shell.start import run_shell
+
+        return trio.run(run_shell, target.seeds(), target.timeout, script)
+    if script:
+        raise click.UsageError(f"only a client runs a script, and {str(script)!r} is not an option")
+
+    host = Host()
+    if role == Role.TWOPC:
+        name = name or f"twopc-{host.new_id()[:8]}"
+        trio.run(_until_stopped, partial(run_twopc, host, target.seeds(), name), exit_with_stdin)
+        return 0
+
+    if not (target.cluster and name and data):
+        raise click.UsageError("a coordinator needs --cluster FILE, --name NAME and --data DIR")
+    config = load_config(target.cluster)
+    advertised = config.founder(name).address
+    address = parse_address(listen) if listen else advertised
+    _allow_connections()
+    with lock_directory(data) as directory:
+        trio.run(_until_stopped, partial(Coordinator(host, config, name, directory).run, address), exit_with_stdin)
+    return 0
+
+
+async def _until_stopped(role: Callable[[], Awaitable[None]], exit_with_stdin: bool) -> None:
+    async def await_signal() -> None:
+        await anext(signals)
+        scope.cancel()
+
+    async def await_end_of_input() -> None:
+        while await trio.to_thread.run_sync(os.read, sys.stdin.fileno(), 1, abandon_on_cancel=True):
+            pass
+        scope.cancel()
+
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals, trio.CancelScope() as scope:
+        async with background() as nursery:
+            nursery.start_soon(await_signal)
+            if exit_with_stdin:
+                nursery.start_soon(await_end_of_input)
+            await role()
+
+
+def _allow_connections() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 2 * limits.CONNECTIONS
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, hard) if hard > 0 else wanted, hard))
+
+
+def main() -> None:
+    run_program(node, "tdfs-node")
+
+
+if __name__ == "__main__":
+    main()
