@@ -6,10 +6,11 @@ from typing import Annotated
 from msgspec import Meta
 
 from tdfs import limits
-from tdfs.codec import Count, Decoder, Value
+from tdfs.codec import Count, Decoder, Malformed, Value
 
 TxId = Annotated[str, Meta(max_length=64)]
-Name = Annotated[str, Meta(max_length=limits.NAME_BYTES)]
+Name = Annotated[str, Meta(min_length=1, max_length=limits.NAME_BYTES)]
+Prefix = Annotated[str, Meta(max_length=limits.NAME_BYTES)]
 
 
 class Kind(StrEnum):
@@ -94,16 +95,24 @@ class Parcel(Value, frozen=True):
 
 # A batch is the value of one slot. An empty one is the no-op.
 Batch = tuple[Parcel, ...]
-decode_batch = Decoder[Batch](Annotated[Batch, Meta(max_length=limits.BATCH_ENTRIES)])
+_MOST_ENTRIES = limits.BATCH_ENTRIES + 1  # A parcel may carry an outcome too.
+_decode_batch = Decoder[Batch](Annotated[Batch, Meta(max_length=_MOST_ENTRIES)])
+
+
+def decode_batch(value: bytes) -> Batch:
+    batch = _decode_batch(value)
+    if len(batch) > 1 and sum(len(parcel.entries) for parcel in batch) > _MOST_ENTRIES:
+        raise Malformed("a batch has so many entries that their results might not fit a frame")
+    return batch
 
 
 def weight(entry: Entry) -> int:
     """About how many bytes an entry takes."""
     if isinstance(entry, Write):
-        return 16 + len(entry.data)
+        return 32 + len(entry.data)
     if isinstance(entry, TryTXCommit):
-        return sum(map(weight, entry.writes)) + sum(map(len, entry.files))
-    return 32
+        return sum(map(weight, entry.writes)) + sum(len(name.encode()) + 3 for name in entry.files)
+    return 80 * len(entry.commits) + 16 if isinstance(entry, Forget) else 80
 
 
 class Stat(Value, frozen=True):

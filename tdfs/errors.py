@@ -51,3 +51,7 @@ class Cancelled(Error):
 
 class ConfigError(Error, ValueError):
     """An address, a cluster file or a data directory cannot be used as given."""
+
+
+class Fatal(Exception):
+    """A node cannot go on with what it has in memory. No caller sees this."""

@@ -13,7 +13,8 @@ TRANSACTION_WRITES = 10_000  # To one file: they share its vote.
 TRANSACTION_BYTES = 256 * MIB  # The owner buffers them all.
 
 # What a node accepts.
-FRAME_BYTES = 24 * MIB  # The largest vote: WRITE_BYTES, and the longest list of the longest names.
+VALUE_BYTES = 22 * MIB  # The largest vote: WRITE_BYTES, and the longest list of the longest names.
+FRAME_BYTES = VALUE_BYTES + 2 * MIB  # Whatever was accepted must fit every message that repeats it.
 GREETING_BYTES = 4 * KIB  # A stranger's first frame earns no large buffer.
 FRAME_MESSAGES = 1024  # A frame is handled without a pause, so it must be short work.
 CONNECTIONS = 4096  # Each costs two tasks and a descriptor.

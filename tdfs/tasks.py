@@ -1,12 +1,15 @@
 """Small patterns of trio tasks that several roles share."""
 
+import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import TypeVar
 
 import trio
 
-from tdfs.errors import OutcomeUnknown, Unavailable
+from tdfs.errors import Fatal, OutcomeUnknown, Unavailable
+
+logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -27,6 +30,17 @@ def ungrouped() -> Iterator[None]:
             raise error
         finally:
             error.__context__ = context
+
+
+@contextmanager
+def contained(what: object) -> Iterator[None]:
+    """Log an error that nobody foresaw. One file or one connection must not take a node down."""
+    try:
+        yield
+    except* Fatal:
+        raise
+    except* Exception:
+        logger.exception("unexpected error in %r", what)
 
 
 @asynccontextmanager
@@ -84,7 +98,7 @@ class Chores:
 
     async def _run(self, key: Hashable, job: Callable[[], Awaitable[object]]) -> None:
         try:
-            with suppress(Unavailable, OutcomeUnknown):
+            with contained(key), suppress(Unavailable, OutcomeUnknown):
                 await job()
         finally:
             self._running.discard(key)

@@ -60,15 +60,15 @@ class Resolver:
         self._counts = access.host.counts
         self._cases: OrderedDict[str, Case] = OrderedDict()
 
-    async def resolve(self, name: str, deadline: float) -> None:
-        """Free the file, if its transaction has an outcome or its owner has expired."""
+    async def resolve(self, name: str, deadline: float, *, expire: bool = True) -> None:
+        """Free the file, if its transaction has an outcome, or if its owner has expired and we may `expire` it."""
         lock = (await self._access.reader.latest(name, STAT, deadline)).lock
         if lock is None:
             return
         if lock.phase is Phase.LOCKED:
-            if await self._expire(name, lock.tx, deadline) is Phase.ABORTING:
+            if expire and await self._expire(name, lock.tx, deadline) is Phase.ABORTING:
                 await self._inject(name, TXAbort(lock.tx), deadline)
-        elif not await self.settle(name, lock, deadline):
+        elif not await self.settle(name, lock, deadline) and expire:
             in_doubt = self._case(lock.tx).in_doubt
             if in_doubt and await self._expire(in_doubt, lock.tx, deadline) is not Phase.LOCKED:
                 self._counts["resolver expired a file in doubt"] += 1
@@ -142,7 +142,7 @@ class Resolver:
 
         with Round(self._access.peers, name, tally) as round:
             round.send(group.links, Lease(tx))
-            await round.wait(min(deadline, trio.current_time() + self._access.host.timing.patrol))
+            await round.wait(min(deadline, trio.current_time() + self._access.host.timing.round))
         return opinions.count(True) >= group.majority
 
     async def _inject(self, name: str, outcome: Outcome, deadline: float) -> None:

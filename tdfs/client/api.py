@@ -9,7 +9,6 @@ from tdfs.client.files import Files
 from tdfs.client.listener import Listener, listen
 from tdfs.client.listing import list_files
 from tdfs.client.reads import ReadJob
-from tdfs.client.scheduler import Scheduler
 from tdfs.client.session import Session, open_session
 from tdfs.client.transaction import Transaction, transact
 from tdfs.client.values import Info, Receipt, info_of
@@ -27,7 +26,7 @@ class Client(Files):
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._scheduler = Scheduler(session.nursery, cancels=False)
+        self._scheduler = session.scheduler
 
     def list(self, prefix: str = "") -> AsyncIterator[Info]:
         """Yield the files whose names start with `prefix`, in order.

@@ -11,7 +11,7 @@ from tdfs.cluster.view import Member
 from tdfs.errors import Unavailable
 from tdfs.names import normalise
 from tdfs.net.link import Link
-from tdfs.net.messages import Fetch, Report, Slots, Status
+from tdfs.net.messages import Fetch, Report, Slots, Status, has_slots
 from tdfs.paxos import Learned
 from tdfs.quorum.reader import STAT
 from tdfs.tasks import each
@@ -74,10 +74,9 @@ async def read_log(session: Session, name: str) -> AsyncIterator[Learned]:
 async def _fetch(session: Session, name: str, after: int) -> list[Learned]:
     group, deadline = session.peers.group(name), session.deadline()
     while trio.current_time() < deadline:
-        for link in group.by_health():
-            until = min(deadline, trio.current_time() + session.host.timing.round)
-            reply = await session.peers.ask(link, name, Fetch(after), until)
-            if isinstance(reply, Slots) and reply.slots:
-                return reply.slots
+        until = min(deadline, trio.current_time() + session.host.timing.round)
+        reply = await session.peers.ask_in_turn(group.by_health(), name, Fetch(after), until, has_slots)
+        if isinstance(reply, Slots):
+            return reply.slots
         await session.host.back_off()
     raise group.unavailable(name)

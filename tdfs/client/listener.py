@@ -89,7 +89,7 @@ class Listener:
             polls.send(others, Poll(self._heard, False), prompt=False)
             over = await polls.wait(trio.current_time() + timing.poll + timing.silence)
             if not over and not self._source.silent():
-                await polls.wait(trio.current_time() + timing.hedge)
+                await polls.wait_while_moving(trio.current_time() + timing.hedge)
 
         if self._source not in news:
             peers.ping(self._group.links)
@@ -101,13 +101,13 @@ class Listener:
             self._session.host.counts["a listener changed its source"] += 1
             self._source = ahead[0]
             until = trio.current_time() + timing.round
-            reply = await peers.ask(self._source, self._name, Poll(self._heard, True), until)
+            request = Poll(self._heard, True)
+            reply = await peers.ask_in_turn(ahead, self._name, request, until, lambda it: isinstance(it, News))
             return reply.edits if isinstance(reply, News) else []
         return []
 
 
-@asynccontextmanager
-async def listen(session: Session, name: str, after: int | None) -> AsyncIterator[Listener]:
+async def _current_version(session: Session, name: str) -> int:
     read = partial(read_committed, session, name, session.deadline())
     stat = (await read()).stat
     # With the contents as they are now, the changes keep the cache current.
@@ -115,8 +115,13 @@ async def listen(session: Session, name: str, after: int | None) -> AsyncIterato
         session.cache.store(name, stat, b"")
     elif stat.size <= limits.READ_BYTES:
         await read_contents(session, name, read)
+    return stat.version
 
-    listener = Listener(session, name, stat.version if after is None else after)
+
+@asynccontextmanager
+async def listen(session: Session, name: str, after: int | None) -> AsyncIterator[Listener]:
+    version = await session.call(partial(_current_version, session, name), name)
+    listener = Listener(session, name, version if after is None else after)
     scope = trio.CancelScope()
     session.nursery.start_soon(listener._run, scope)
     session.cache.listeners[name] += 1

@@ -1,6 +1,7 @@
 """Listing files, by merging what a majority of every group knows."""
 
 from collections.abc import AsyncIterator
+from functools import partial
 
 import trio
 
@@ -17,13 +18,19 @@ from tdfs.tasks import each
 async def list_files(session: Session, prefix: str) -> AsyncIterator[Info]:
     after: str | None = ""
     while after is not None:
-        deadline = session.deadline()
-        pages = await _ask_everyone(session, List(prefix, after), deadline)
-        # Beyond the end of the shortest page, some coordinator's rows are not in yet.
-        after = min((page.rows[-1].name for page in pages if page.more), default=None)
-        rows = [row for page in pages for row in page.rows if after is None or row.name <= after]
-        for info in await _merge(session, rows, deadline):
+        page, after = await session.call(partial(_page, session, prefix, after))
+        for info in page:
             yield info
+
+
+async def _page(session: Session, prefix: str, after: str) -> tuple[list[Info], str | None]:
+    """Return some files, and the name after which to go on if there may be more."""
+    deadline = session.deadline()
+    pages = await _ask_everyone(session, List(prefix, after), deadline)
+    # Beyond the end of the shortest page, some coordinator's rows are not in yet.
+    end = min((page.rows[-1].name for page in pages if page.more), default=None)
+    rows = [row for page in pages for row in page.rows if end is None or row.name <= end]
+    return await _merge(session, rows, deadline), end
 
 
 async def _ask_everyone(session: Session, request: List, deadline: float) -> list[Listed]:

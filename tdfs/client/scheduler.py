@@ -110,9 +110,10 @@ class Scheduler:
                     await first.job.run([command.job for command in batch])
         except Error as error:
             first.job.fail(error)
-        except trio.Cancelled:
+        except BaseException:
             for command in batch:
-                command.job.fail(OutcomeUnknown("the client was closed during the call"))
+                if not command.job.ended.is_set():
+                    command.job.fail(OutcomeUnknown("the client was closed during the call"))
             raise
         finally:
             self._report(batch)

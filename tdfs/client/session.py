@@ -1,12 +1,14 @@
 """What one connected client's calls share, from the first address to the goodbye."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
+from typing import TypeVar
 
 import trio
 
 from tdfs import limits
 from tdfs.client.cache import Cache
+from tdfs.client.scheduler import CallJob, Scheduler
 from tdfs.cluster.address import Address
 from tdfs.entries import Role
 from tdfs.host import Host
@@ -18,6 +20,8 @@ from tdfs.quorum.access import Access
 from tdfs.tasks import Signal, background
 from tdfs.twopc import Resolver
 
+T = TypeVar("T")
+
 
 class Session:
     def __init__(self, access: Access, timeout: float) -> None:
@@ -28,11 +32,16 @@ class Session:
         self.nursery = access.peers.nursery
         self.resolver = Resolver(access)
         self.cache = Cache()
+        self.scheduler = Scheduler(self.nursery, cancels=False)
         self._owned: dict[str, dict[Link, None]] = {}  # Each open transaction, and who must hear that it lives.
         self._disowned = Signal()
 
     def deadline(self) -> float:
         return trio.current_time() + self.timeout
+
+    async def call(self, function: Callable[[], Awaitable[T]], *files: str) -> T:
+        """Run a function as a command of the graph, so that it ends when the client does."""
+        return await self.scheduler.submit(CallJob(function), files).result()
 
     def own(self, tx: str, name: str) -> None:
         self._owned.setdefault(tx, {}).update(dict.fromkeys(self.peers.group(name).links))

@@ -68,10 +68,11 @@ class Transaction(Files):
 
     @contextmanager
     def _command(self) -> Iterator[None]:
-        if self._failure:
-            raise self._aborted()
+        # Once the commit has begun, a failure no longer means that the transaction is aborted.
         if self._ended or not self._entered:
             raise RuntimeError("a transaction is used only inside its `async with` block")
+        if self._failure:
+            raise self._aborted()
         try:
             yield
         except Cancelled as error:

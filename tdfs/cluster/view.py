@@ -3,6 +3,7 @@
 import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from hashlib import blake2b
 
 from msgspec.structs import replace
@@ -63,8 +64,13 @@ def found(config: ClusterConfig, store_ids: Mapping[str, str]) -> View:
     members = tuple(Member(f.name, f.address, f.zone, store_ids[f.name]) for f in config.founders)
     # Addresses stay out of the id, because they may change.
     identity = encode([config.per_file, limits.BUCKETS, [(m.name, m.zone, m.store_id) for m in members]])
-    buckets = tuple(Bucket(1, place(bucket, members, config.per_file)) for bucket in range(limits.BUCKETS))
+    buckets = _first_buckets(tuple(replace(member, store_id="") for member in members), config.per_file)
     return View(blake2b(identity, digest_size=8).hexdigest(), config.per_file, members, buckets)
+
+
+@lru_cache
+def _first_buckets(members: tuple[Member, ...], per_file: int) -> tuple[Bucket, ...]:
+    return tuple(Bucket(1, place(bucket, members, per_file)) for bucket in range(limits.BUCKETS))
 
 
 def place(bucket: int, members: Sequence[Member], per_file: int) -> tuple[int, ...]:

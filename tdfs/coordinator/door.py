@@ -14,7 +14,18 @@ from tdfs.coordinator.service import Service
 from tdfs.entries import Role
 from tdfs.host import Host
 from tdfs.net.channel import CONNECTION_ERRORS, Channel
-from tdfs.net.greeting import Greeting, Hello, Meet, Unwelcome, Welcome, WrongProtocol, receive_greeting, send_greeting
+from tdfs.net.greeting import (
+    Greeting,
+    Hello,
+    Meet,
+    Unwelcome,
+    Welcome,
+    WrongProtocol,
+    explain,
+    receive_greeting,
+    send_greeting,
+)
+from tdfs.tasks import contained
 
 logger = logging.getLogger(__name__)
 
@@ -45,15 +56,16 @@ class Door:
 
     async def _attend(self, stream: trio.abc.Stream) -> None:
         self._connections += 1
-        try:
-            await self._converse(Channel(stream))
-        except* Malformed as errors:
-            logger.warning("closed a connection that sent garbage: %.200r", str(errors.exceptions[0]))
-        except* CONNECTION_ERRORS:
-            pass
-        finally:
-            self._connections -= 1
-            await trio.aclose_forcefully(stream)
+        with contained("a connection"):
+            try:
+                await self._converse(Channel(stream))
+            except* Malformed as errors:
+                logger.warning("closed a connection that sent garbage: %.200r", explain(errors))
+            except* CONNECTION_ERRORS:
+                pass
+            finally:
+                self._connections -= 1
+                await trio.aclose_forcefully(stream)
 
     async def _converse(self, channel: Channel) -> None:
         hello = answer = None

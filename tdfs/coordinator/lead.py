@@ -100,13 +100,21 @@ class Lead:
     async def _propose(self, name: str, parcel: Parcel, shared: bool) -> Reply:
         shipment = Shipment(parcel, left=True)
         deadline = trio.current_time() + self._timing.round
-        with self._site.access.lanes[name] as lane:
+        with self._site.access.lanes[name] as lane, trio.CancelScope() as attempt:
+
+            def check() -> None:
+                # The caller may well reach the coordinators that we cannot.
+                if not (shipment.done or lane.group.heard()):
+                    attempt.cancel()
+
+            self._site.peers.alarms.at(trio.current_time() + 1.5 * self._timing.silence, check)
             while not shipment.done:
-                if trio.current_time() >= deadline:
+                if trio.current_time() >= deadline or not lane.group.heard():
                     return Declined()
                 await lane.propose(shipment, deadline)
             self._site.replicas.notice(name, lane.chosen)
             return Handled(shipment.results, lane.chosen, shared or self.has_waiters(name))
+        return Declined()
 
     def _note_caller(self, name: str, caller: str) -> bool:
         """Return whether more than one node has written to the file of late."""

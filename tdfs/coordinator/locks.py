@@ -60,8 +60,8 @@ class Locks:
             if tx in self._owners:
                 self._owners[tx].heard_at = trio.current_time()
 
-    def expired(self, tx: str) -> bool:
-        owner, now = self._owners.get(tx), trio.current_time()
+    def expired(self, tx: str, ago: float = 0.0) -> bool:
+        owner, now = self._owners.get(tx), trio.current_time() - ago
         if owner is None:
             return False
         return now - owner.heard_at > self._lock_timeout or now - owner.since > limits.LOCK_MAX_AGE
@@ -87,8 +87,13 @@ class Locks:
         self._overdue[name] += 1
         announced = self._watchers.announce(name, lock.tx, turn)
         head_start = self._timing.stalled_transaction / self._timing.patrol if announced else 0
-        if name in self._wanted or turn >= head_start + self._site.rank(name):
+        if name in self._wanted:
             self._resolve(name)
+        elif turn >= head_start + self._site.rank(name):
+            # The twopc nodes get their head start on an expiry too.
+            late = self.expired(lock.tx, ago=self._timing.stalled_transaction)
+            self._resolve(name, expire=late or not announced)
 
-    def _resolve(self, name: str) -> None:
-        self._site.chores.start(("resolve", name), partial(self._resolver.resolve, name, self._site.chore_deadline()))
+    def _resolve(self, name: str, *, expire: bool = True) -> None:
+        resolve = partial(self._resolver.resolve, name, self._site.chore_deadline(), expire=expire)
+        self._site.chores.start(("resolve", name), resolve)

@@ -69,7 +69,12 @@ class Channel:
     def __init__(self, stream: trio.abc.Stream) -> None:
         self._stream = stream
         self._decoder = FrameDecoder()
+        self._received = 0  # Since the last whole frame.
         self.progress_at = trio.current_time()  # When the other end last showed that it is there.
+
+    @property
+    def in_mid_frame(self) -> bool:
+        return self._received > 0
 
     async def receive(self, limit: int = limits.FRAME_BYTES) -> bytearray:
         while (payload := self._decoder.next(limit)) is None:
@@ -77,7 +82,9 @@ class Channel:
             if not data:
                 raise trio.BrokenResourceError("the connection was closed")
             self.progress_at = trio.current_time()
+            self._received += len(data)
             self._decoder.feed(data)
+        self._received = 0
         return payload
 
     async def send(self, payload: bytes) -> None:

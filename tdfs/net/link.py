@@ -40,6 +40,13 @@ class Link:
         """A hint that the coordinator is dead, stopped or cut off."""
         return self.problem is not None or self._unheard_for(trio.current_time()) > self._host.timing.silence
 
+    def in_mid_frame(self) -> bool:
+        """Whether a frame is arriving, slowly."""
+        channel = self._channel
+        if channel is None or not channel.in_mid_frame:
+            return False
+        return trio.current_time() - channel.progress_at < self._host.timing.round
+
     @property
     def connected(self) -> bool:
         return self._channel is not None

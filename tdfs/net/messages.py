@@ -7,7 +7,7 @@ from msgspec import Meta
 from tdfs import limits
 from tdfs.cluster.view import View
 from tdfs.codec import Count, Decoder, Value
-from tdfs.entries import Edit, Name, Parcel, Results, Stat, TxId
+from tdfs.entries import Edit, Name, Parcel, Prefix, Results, Stat, TxId, weight
 from tdfs.log import Lock
 from tdfs.paxos import Accept, Accepted, Chosen, Learned, Prepare, Promise, Rejected
 
@@ -52,6 +52,10 @@ class HandOver(Value, frozen=True, tag=13):
     patience: Seconds
     waited: Seconds  # On earlier attempts. Who has waited longest goes first.
 
+    def __post_init__(self) -> None:
+        if sum(map(weight, self.parcel.entries)) > limits.VALUE_BYTES - limits.BATCH_BYTES:
+            raise ValueError("the parcel does not fit a slot")
+
 
 class Handled(Value, frozen=True, tag=14):
     results: Results
@@ -94,8 +98,8 @@ class Leased(Value, frozen=True, tag=20):
 
 
 class List(Value, frozen=True, tag=40):
-    prefix: Name
-    after: Name
+    prefix: Prefix
+    after: Prefix
 
 
 class Row(Value, frozen=True):
@@ -174,9 +178,13 @@ FileReply = Promise | Voted | Rejected | Snapshot | Handled | News | Slots | Lea
 Reply = FileReply | Listed | Surveyed | Unresolved | Report | Pong | Redirect | Declined
 
 
+def has_slots(reply: Reply) -> bool:
+    return isinstance(reply, Slots) and bool(reply.slots)
+
+
 class Call(Value, frozen=True):
     id: Count
-    name: Name  # Empty in a `NodeRequest`, whose epoch is the whole view's.
+    name: Prefix  # Empty in a `NodeRequest`, whose epoch is the whole view's.
     epoch: Count
     request: Request
 

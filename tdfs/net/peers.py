@@ -35,6 +35,10 @@ class Group:
     def reachable(self) -> bool:
         return [link.problem for link in self.links].count(None) >= self.majority
 
+    def heard(self) -> bool:
+        """A hint that a majority answers."""
+        return sum(not link.silent() for link in self.links) >= self.majority
+
     def by_health(self) -> list[Link]:
         return sorted(self.links, key=Link.silent)
 
@@ -96,6 +100,29 @@ class Peers:
                     break
         return replies[0] if replies else None
 
+    async def ask_in_turn(
+        self, links: Sequence[Link], name: str, request: Request, until: float, good: Callable[[Reply], bool]
+    ) -> Reply | None:
+        """Return the first good reply. Each link is asked when those before it have failed, or seem stuck."""
+        replies: list[Reply] = []
+
+        def keep(link: Link, reply: Reply) -> bool:
+            if good(reply):
+                replies.append(reply)
+            return bool(replies)
+
+        with Round(self, name, keep) as round:
+            for link in links:
+                round.send([link], request, prompt=False)
+                while not await round.wait(min(until, trio.current_time() + self.host.timing.silence)):
+                    if trio.current_time() >= until or not link.in_mid_frame():
+                        self.ping([link])
+                        break
+                if replies or trio.current_time() >= until:
+                    break
+            await round.wait_while_moving(until)
+        return replies[0] if replies else None
+
 
 class Round:
     """Requests about one name to some coordinators, and the wait for enough of their replies."""
@@ -145,3 +172,12 @@ class Round:
             self._peers.alarms.at(until, self._wake.set)
             await self._wake.wait()
         return self._over or not self._owing
+
+    async def wait_while_moving(self, until: float) -> bool:
+        """Wait past `until` for as long as a large frame is under way: asking again would only start it over."""
+        while not await self.wait(until):
+            now = trio.current_time()
+            if now < until or not any(link.in_mid_frame() for link in self._owing):
+                return False
+            until = now + self._peers.host.timing.silence
+        return True

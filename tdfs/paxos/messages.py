@@ -1,6 +1,11 @@
 """Ballots, and what proposers and acceptors say to each other."""
 
+from typing import Annotated
+
+from msgspec import Meta
+
 from tdfs.codec import Count, Value
+from tdfs.limits import VALUE_BYTES
 
 
 class Ballot(Value, frozen=True, order=True):
@@ -13,7 +18,7 @@ NO_BALLOT = Ballot(0, 0)
 
 class Proposal(Value, frozen=True):
     ballot: Ballot
-    value: bytes
+    value: Annotated[bytes, Meta(max_length=VALUE_BYTES)]
 
 
 class Chosen(Value, frozen=True, tag=1):

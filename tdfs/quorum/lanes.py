@@ -18,6 +18,8 @@ from tdfs.paxos import START, Ballot, Chosen, Promise, Proposer, Rejected
 from tdfs.quorum.notices import Notices
 from tdfs.tasks import Signal
 
+_LAST_ROUND = 2**62
+
 
 class Shipment:
     """A parcel on its way into a log."""
@@ -60,13 +62,12 @@ class Lanes:
         lane = self._lanes[name] = Lane(self, name)
         return lane
 
-    def new_ballot(self) -> Ballot:
-        # The clock is only a guess at a round that nobody has passed. A wrong one costs a round trip.
-        self._round = max(self._round + 1, int(self.peers.host.wall_clock() * 1e6))
-        return Ballot(self._round, self.id)
-
-    def outbid(self, ballot: Ballot) -> None:
-        self._round = max(self._round, ballot.round)
+    def new_ballot(self, above: int) -> Ballot:
+        """The random half makes it unique. The clock only guesses at a round that nobody has passed."""
+        host = self.peers.host
+        # A rival's round is a good guess for other files too, unless it would use up all the rounds.
+        self._round = max(self._round + 1, min(max(int(host.wall_clock() * 1e6), above + 1), _LAST_ROUND // 2))
+        return Ballot(min(max(self._round, above + 1), _LAST_ROUND), host.random.getrandbits(61))
 
 
 class Lane:
@@ -84,7 +85,9 @@ class Lane:
         self._host = lanes.peers.host
         self._fresh_until = -math.inf
         self._lost_at = -math.inf
+        self._rival_round = 0
         self._collisions = 0
+        self._no_ops = 0
         self._timeouts = 0
         self._proposer: Proposer | None = None
         self._queue: dict[Shipment, None] = {}
@@ -124,7 +127,9 @@ class Lane:
 
     async def finish(self, slot: int, deadline: float) -> None:
         """Get a value chosen for `slot`: the one that may be chosen already, or else a no-op."""
-        await self._drive(lambda: self.chosen.slot >= slot, deadline)
+        # A slot that anybody has accepted lies at most one no-op ahead. Do not fill the log to reach another.
+        too_many = self._no_ops + 2
+        await self._drive(lambda: self.chosen.slot >= slot or self._no_ops >= too_many, deadline)
         self._lanes.notices.hold(self.name, self.chosen)
 
     async def _drive(self, done: Callable[[], bool], deadline: float) -> None:
@@ -189,7 +194,8 @@ class Lane:
         proposer = self._proposer
         # With no majority in reach, a prepare finds that out and leaves the parcels certainly not done.
         if not (proposer and proposer.prepared and self.fresh(now) and self.group.reachable()):
-            proposer = self._proposer = Proposer(self._lanes.new_ballot(), len(self.group.links), self.chosen)
+            ballot = self._lanes.new_ballot(self._rival_round)
+            proposer = self._proposer = Proposer(ballot, len(self.group.links), self.chosen)
             self._batch = []
         elif proposer.pending is None:
             self._batch = self._next_batch()
@@ -212,6 +218,7 @@ class Lane:
     def _deliver(self, batch: list[Shipment], results: tuple[Results, ...]) -> None:
         self._lanes.notices.hold(self.name, self.chosen)
         self._batch = []
+        self._no_ops += not results
         # An adopted value has results but no shipments. If it held one of ours, sending it again is free of effect.
         for shipment, its_results in zip(batch, results, strict=False):
             shipment.arrive(its_results)
@@ -219,7 +226,7 @@ class Lane:
 
     async def _lose(self, rejection: Rejected) -> None:
         """One loss only means that somebody else has written since. Two in a short time are a collision."""
-        self._lanes.outbid(rejection.promised)
+        self._rival_round = rejection.promised.round
         self._proposer = None
         if rejection.learned.slot > self.chosen.slot:
             self.chosen = rejection.learned

@@ -40,21 +40,17 @@ class Reader:
         group = self._peers.group(name)
         self._lanes.notices.send(name)
         request = replace(request, at_least=slot)
-        wary = True  # Once all have seemed silent, they are more likely slow.
-        while True:
-            for link in dict.fromkeys([first, *group.by_health()] if first else group.by_health()):
-                now = trio.current_time()
-                if now >= deadline:
-                    raise group.unavailable(name)
-                until = min(deadline, now + self._host.timing.round)
-                reply = await self._peers.ask(link, name, request, until, wary=wary)
-                if isinstance(reply, Snapshot):
-                    return reply
+        while (now := trio.current_time()) < deadline:
+            links = list(dict.fromkeys([first, *group.by_health()])) if first else group.by_health()
+            until = min(deadline, now + self._host.timing.round)
+            reply = await self._peers.ask_in_turn(links, name, request, until, lambda it: isinstance(it, Snapshot))
+            if isinstance(reply, Snapshot):
+                return reply
             # The coordinators may be cut off from each other, and still not from us.
             with self._lanes[name] as lane:
                 await lane.finish(slot, min(deadline, trio.current_time() + self._host.timing.round))
             await self._host.back_off()
-            wary = False
+        raise group.unavailable(name)
 
     async def _ask_group(self, name: str, group: Group, request: Read, deadline: float) -> dict[Link, Snapshot]:
         """Ask everybody for their position, and one of them for the contents too."""
@@ -77,9 +73,9 @@ class Reader:
                 round.send([link for link in group.links if link is not source], replace(request, limit=0))
             else:
                 round.send(group.links, request)
-            over = await round.wait(min(deadline, trio.current_time() + timing.round))
+            over = await round.wait_while_moving(min(deadline, trio.current_time() + timing.round))
             if not over and len(replies) >= group.majority:
-                await round.wait(min(deadline, trio.current_time() + timing.hedge))
+                await round.wait_while_moving(min(deadline, trio.current_time() + timing.hedge))
         return replies
 
 

@@ -3,13 +3,14 @@
 import zlib
 
 from tdfs.codec import encode
+from tdfs.errors import Fatal
 
 
-class StoreFailed(Exception):
+class StoreFailed(Fatal):
     """A read, a write or a sync failed. Nothing may be acknowledged until the store is opened anew."""
 
 
-class Damaged(Exception):
+class Damaged(Fatal):
     """The disk does not hold what was written to it."""
 
 

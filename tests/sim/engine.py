@@ -1,0 +1,95 @@
+"""trio, made deterministic: a clock that jumps, and a scheduler that can freeze or kill a process."""
+
+import math
+from collections.abc import Awaitable, Callable
+from contextvars import ContextVar
+from random import Random
+from unittest.mock import patch
+
+import trio
+
+# A run takes some ten thousand. One that needs this many is spinning.
+MOST_STEPS = 500_000
+
+
+class Process:
+    """One life of a node, from its start to its crash. It owns every task that it spawns."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.scope = trio.CancelScope()
+        self.dead = False
+        self.paused = False
+        self.powerless = False  # It dies without closing its connections.
+        self.fuse = math.inf
+        self.at_death: list[Callable[[], None]] = []
+
+    def burn(self) -> None:
+        """Called at each await, send and commit, so that a crash can come between any two."""
+        self.fuse -= 1
+        if self.fuse < 0:
+            self.kill()
+
+    def kill(self) -> None:
+        """Its tasks still unwind, but reach neither the network nor the disk."""
+        if not self.dead:
+            self.dead, self.paused = True, False
+            self.scope.cancel()
+            for action in self.at_death:
+                action()
+
+
+CURRENT: ContextVar[Process | None] = ContextVar("process", default=None)
+
+
+class Clock(trio.abc.Clock):
+    """Time passes only when no task can run."""
+
+    def __init__(self) -> None:
+        self.now = 0.0
+
+    def start_clock(self) -> None:
+        pass
+
+    def current_time(self) -> float:
+        return self.now
+
+    def deadline_to_sleep_time(self, deadline: float) -> float:
+        if deadline < math.inf:
+            self.now = max(self.now, deadline)
+        return 0
+
+
+class Scheduler:
+    """Stands in for the random source with which trio orders each batch of runnable tasks."""
+
+    def __init__(self, random: Random) -> None:
+        self._random = random
+        self._frozen: list[trio.lowlevel.Task] = []
+        self.steps = 0
+        self.spinning: Callable[[], None] = lambda: None
+
+    def shuffle(self, batch: list[trio.lowlevel.Task]) -> None:
+        tasks, self._frozen = self._frozen + batch, []
+        batch.clear()
+        for task in tasks:
+            process = task.context.get(CURRENT)
+            if process and process.paused:
+                self._frozen.append(task)
+            else:
+                batch.append(task)
+                if process:
+                    process.burn()
+        if len(batch) > 1:
+            self._random.shuffle(batch)
+        self.steps += len(batch) or 1
+        if self.steps > MOST_STEPS:
+            self.spinning()
+        if self.steps > 2 * MOST_STEPS:
+            raise RuntimeError("the run cannot be cancelled")
+
+
+def run(main: Callable[[], Awaitable[None]], clock: Clock, scheduler: Scheduler) -> None:
+    # These are the two private names that pytest-trio sets for the same purpose.
+    with patch.multiple(trio._core._run, _ALLOW_DETERMINISTIC_SCHEDULING=True, _r=scheduler):
+        trio.run(main, clock=clock)

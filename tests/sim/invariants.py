@@ -1,0 +1,69 @@
+"""What must hold on the inside, where no client can look."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from unittest.mock import patch
+
+from tdfs.paxos import Accepted
+from tdfs.store.replica import Replica
+from tests.proof.history import FileCall, History, Outcome
+from tests.sim.engine import CURRENT
+from tests.sim.world import World
+
+
+class Broken(AssertionError):
+    pass
+
+
+@contextmanager
+def watch_replicas() -> Iterator[None]:
+    """Fail at the moment when two replicas differ on a slot, or a ballot carries two values."""
+    learned, proposed = {}, {}
+    real_learn, real_accept = Replica.learn, Replica.accept
+
+    def learn(replica, slot):
+        real_learn(replica, slot)
+        ours = (slot.value, replica.state)
+        node, theirs = learned.setdefault((replica.name, replica.slot), (CURRENT.get().name, ours))
+        if ours != theirs:
+            raise Broken(f"replicas differ on slot {replica.slot} of {replica.name}: {node} has {theirs}, not {ours}")
+
+    def accept(replica, request):
+        reply = real_accept(replica, request)
+        if isinstance(reply, tuple) and isinstance(reply[0], Accepted):
+            ballot, value = request.proposal.ballot, request.proposal.value
+            if proposed.setdefault((replica.name, request.slot, ballot), value) != value:
+                raise Broken(f"{ballot} carries two values for slot {request.slot} of {replica.name}")
+        return reply
+
+    with patch.multiple(Replica, learn=learn, accept=accept):
+        yield
+
+
+def unsettled(world: World) -> str | None:
+    """Name something that a cluster without faults or callers has still to finish, if there is anything."""
+    services = {node.name: node.role and node.role.service for node in world.coordinators}
+    for node in world.coordinators:
+        if not (services[node.name] or node.wiped):
+            return f"{node.name} is not serving"
+    view = next(service.site.peers.view for service in services.values() if service)
+    for name in world.recorder.history().names():
+        group = [member.name for member in view.group(name) if services[member.name]]
+        replicas = {member: services[member].site.replicas[name] for member in group}
+        for member, replica in replicas.items():
+            if replica.acceptor.accepted:
+                return f"{member} has not learned slot {replica.highest} of {name}"
+            if replica.state.lock:
+                return f"{name} is locked at {member}: {replica.state.lock}"
+            if replica.state.commits and world.scenario.timing.forget_commits < 1:
+                return f"{name} remembers a commit at {member}"
+        if len({replica.slot for replica in replicas.values()}) > 1:
+            return f"the replicas of {name} are at slots { ({m: r.slot for m, r in replicas.items()}) }"
+    return None
+
+
+def check_undisturbed(history: History) -> None:
+    """One coordinator's faults must cost no plain call."""
+    for call in history.operations:
+        if isinstance(call, FileCall) and call.outcome not in (Outcome.DONE, Outcome.REFUSED):
+            raise Broken(f"a call failed though only one coordinator had faults: {call}")

@@ -1,0 +1,119 @@
+"""The faults that hit whole nodes. Each is a method that ends when its fault does."""
+
+from itertools import permutations
+
+import trio
+
+from tests.sim.world import Node, World
+
+
+class Nemesis:
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._scenario = world.scenario
+        self._random = world.fork()
+        self._scapegoat = self._random.choice(world.coordinators)
+
+    async def run(self) -> None:
+        """Cancelling this ends every fault."""
+        kinds, weights = zip(*self._scenario.faults.items(), strict=True)
+        async with trio.open_nursery() as nursery:
+            while True:
+                await trio.sleep(self._random.uniform(0, self._scenario.fault_gap))
+                [kind] = self._random.choices(kinds, weights)
+                self._world.counts[f"fault: {kind}"] += 1
+                nursery.start_soon(getattr(self, kind))
+
+    async def crash(self) -> None:
+        await self._kill(self._victim())
+
+    async def power_cut(self) -> None:
+        """Some coordinators, or all, at one instant and without a word to their peers."""
+        down_time = self._duration()
+        for node in self._some(self._world.coordinators):
+            node.down_time = down_time
+            node.process.powerless = self._random.random() < 0.3
+            node.process.kill()
+
+    async def pause(self) -> None:
+        process = self._victim().process
+        if not (process.dead or process.paused):
+            process.paused = True
+            try:
+                await self._last(f"{process.name} is paused")
+            finally:
+                process.paused = False
+                await trio.lowlevel.cancel_shielded_checkpoint()  # Or the clock would jump before it runs.
+
+    async def partition(self) -> None:
+        """Any one-way links at all, or all those between two sides."""
+        names = [node.name for node in self._world.nodes]
+        side = self._some(names)
+        pairs = list(permutations(names, 2))
+        if self._random.random() < 0.5:
+            await self._block([pair for pair in pairs if self._random.random() < 0.25])
+        else:
+            await self._block([(one, other) for one, other in pairs if (one in side) != (other in side)])
+
+    async def isolate(self) -> None:
+        name = self._victim().name
+        outward = [(name, node.name) for node in self._world.nodes if node.name != name]
+        inward = [(other, name) for _, other in outward]
+        await self._block(self._random.choice([outward, inward, outward + inward]))
+
+    async def cut(self) -> None:
+        process = self._victim().process
+        self._world.trace.note(f"FAULT the connections of {process.name} are reset")
+        for end in [end for end in self._world.fabric.ends if end.process is process]:
+            end.reset()
+
+    async def disk(self) -> None:
+        node = self._random.choice(self._world.coordinators)
+        node.disk.failing = self._random.choice([0.1, 1.0])
+        try:
+            await self._last(f"the disk of {node.name} fails")
+        finally:
+            node.disk.failing = 0.0
+
+    async def wipe(self) -> None:
+        node = self._random.choice(self._world.coordinators)
+        others = sum(other.wiped for other in self._world.coordinators if other is not node)
+        if others < self._scenario.per_file // 2:
+            node.wiped = node.wipe_due = True
+            node.down_time = self._duration()
+            node.process.kill()
+
+    async def clock(self) -> None:
+        node = self._victim()
+        node.clock_error = self._random.choice([-1_000_000, -10, -0.1, 0.1, 10, 1e9])
+        self._world.trace.note(f"FAULT the wall clock of {node.name} is off by {node.clock_error}")
+
+    async def _kill(self, node: Node) -> None:
+        process = node.process
+        node.down_time = self._duration()
+        process.fuse = self._random.randrange(self._random.choice([4, 30, 100]))
+        try:
+            await trio.sleep(self._scenario.fault_time)
+        finally:
+            process.fuse = float("inf")
+
+    async def _block(self, pairs: list[tuple[str, str]]) -> None:
+        self._world.fabric.blocked += pairs
+        try:
+            await self._last(f"blocked: {' '.join(f'{source}>{target}' for source, target in pairs)}")
+        finally:
+            self._world.fabric.unblock(pairs)
+
+    async def _last(self, fault: str) -> None:
+        duration = self._duration()
+        self._world.trace.note(f"FAULT for {duration:.4f} s, {fault}")
+        await trio.sleep(duration)
+
+    def _victim(self) -> Node:
+        return self._scapegoat if self._scenario.gentle else self._random.choice(self._world.nodes)
+
+    def _some(self, items: list) -> list:
+        return self._random.sample(items, self._random.randint(1, len(items)))
+
+    def _duration(self) -> float:
+        return self._random.uniform(0, self._scenario.fault_time)

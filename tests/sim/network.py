@@ -1,0 +1,207 @@
+"""Connections in memory. They are worse than TCP: whole frames may be lost, repeated or reordered."""
+
+import errno
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from functools import partial
+from random import Random
+
+import trio
+
+from tdfs.cluster.address import Address
+from tests.sim.engine import Clock, Process
+from tests.sim.scenario import Weather
+from tests.sim.trace import Trace
+
+# Frames that arrive within one tick are read together, which is what makes groups of commits.
+TICK = 0.001
+LONGEST_STALL = 0.5
+
+
+class Fabric:
+    def __init__(self, clock: Clock, random: Random, trace: Trace, weather: Weather) -> None:
+        self.random = random
+        self.trace = trace
+        self.weather = weather
+        self.blocked: list[tuple[str, str]] = []  # From, to. A pair may be here for several reasons.
+        self.listeners: dict[Address, Listener] = {}
+        self.ends: dict[End, None] = {}
+        self._clock = clock
+        self._due: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = itertools.count()
+        self._sleep = trio.CancelScope()
+
+    def chance(self, probability: float) -> bool:
+        return probability > 0 and self.random.random() < probability
+
+    def arrival(self) -> float:
+        delay = self.random.random() * self.weather.delay
+        if self.chance(self.weather.stall):
+            delay += self.random.random() ** 2 * LONGEST_STALL
+        return (int((self._clock.now + delay) / TICK + 0.5) + 1) * TICK
+
+    def at(self, when: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._due, (when, next(self._order), action))
+        if when < self._sleep.deadline:
+            self._sleep.deadline = when
+
+    def unblock(self, pairs: list[tuple[str, str]]) -> None:
+        for pair in pairs:
+            self.blocked.remove(pair)
+        for end in list(self.ends):
+            end.release()
+
+    async def run(self) -> None:
+        while True:
+            with trio.CancelScope(deadline=self._due[0][0] if self._due else math.inf) as self._sleep:
+                await trio.sleep_forever()
+            while self._due and self._due[0][0] <= self._clock.now:
+                heapq.heappop(self._due)[2]()
+
+
+class End(trio.abc.Stream):
+    """One end of a connection. The product sends each small frame with one call."""
+
+    def __init__(self, fabric: Fabric, process: Process, *, dialled: bool) -> None:
+        self.process = process
+        self.peer: End
+        self._fabric = fabric
+        self._dialled = dialled
+        self._frames = 0
+        self._last_arrival = 0.0
+        self._held: list[bytes] = []  # Behind a partition, as TCP would send them again.
+        self._inbox = bytearray()
+        self._broken = self._closed = False
+        self._reader = trio.lowlevel.ParkingLot()
+        fabric.ends[self] = None
+
+    async def send_all(self, data: bytes) -> None:
+        self.process.burn()
+        if self._broken or self._closed:
+            await trio.lowlevel.checkpoint()
+            raise trio.BrokenResourceError("connection reset")
+        self._send(bytes(data))
+        await trio.lowlevel.checkpoint()
+
+    def _send(self, frame: bytes) -> None:
+        fabric, weather = self._fabric, self._fabric.weather
+        self._frames += 1
+        fate = "sent"
+        if fabric.chance(weather.tear):
+            fate = "torn"
+            self._transmit(frame[: fabric.random.randrange(1, len(frame))])
+            self.reset()
+        elif self._frames == 1:
+            self._transmit(frame)  # The greeting is what makes it a connection.
+        elif fabric.chance(weather.loss):
+            fate = "lost"
+        elif fabric.chance(weather.reordering):
+            fate = "reordered"
+            self._transmit_late(frame)
+        else:
+            self._transmit(frame)
+            if fabric.chance(weather.duplication):
+                fate = "repeated"
+                self._transmit_late(frame)
+        fabric.trace.frame(self.process.name, self.peer.process.name, fate, frame, self._frames == 1, self._dialled)
+
+    def _transmit(self, data: bytes) -> None:
+        """No bytes at all stand for the end of the stream."""
+        self._last_arrival = max(self._last_arrival, self._fabric.arrival())
+        self._fabric.at(self._last_arrival, partial(self.peer._arrive, data))
+
+    def _transmit_late(self, frame: bytes) -> None:
+        late = max(self._last_arrival, self._fabric.arrival()) + self._fabric.random.random() ** 3 * LONGEST_STALL
+        self._fabric.at(late, partial(self.peer._arrive, frame))
+
+    def _arrive(self, data: bytes) -> None:
+        if self._held or (self.peer.process.name, self.process.name) in self._fabric.blocked:
+            self._held.append(data)
+        elif not (self._closed or self._broken):
+            self._inbox += data
+            self._broken = not data
+            self._reader.unpark()
+
+    def release(self) -> None:
+        held, self._held = self._held, []
+        for data in held:
+            self._arrive(data)
+
+    def reset(self) -> None:
+        """Both ends find the connection broken. Nothing that is still on its way may follow half a frame."""
+        self._last_arrival = max(self._last_arrival, self._fabric.arrival())
+        self._fabric.at(self._last_arrival, partial(self.peer._arrive, b""))
+        self._broken = True
+        self._reader.unpark()
+
+    async def receive_some(self, max_bytes: int | None = None) -> bytes:
+        if self._inbox or self._broken or self._closed:
+            await trio.lowlevel.checkpoint()
+        else:
+            await self._reader.park()
+        size = len(self._inbox)
+        if size > 1 and self._fabric.chance(0.02):
+            size = self._fabric.random.randrange(1, size)
+        data = bytes(self._inbox[:size])
+        del self._inbox[:size]
+        return data
+
+    async def wait_send_all_might_not_block(self) -> None:
+        await trio.lowlevel.checkpoint()
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._inbox.clear()
+            self._reader.unpark()
+            del self._fabric.ends[self]
+            if not self.process.powerless:
+                self._transmit(b"")
+
+    async def aclose(self) -> None:
+        self.close()
+        await trio.lowlevel.checkpoint()
+
+
+class Listener(trio.abc.Listener):
+    def __init__(self, process: Process) -> None:
+        self.process = process
+        self.backlog, self._accepted = trio.open_memory_channel(math.inf)
+
+    async def accept(self) -> End:
+        return await self._accepted.receive()
+
+    async def aclose(self) -> None:
+        await trio.lowlevel.checkpoint()
+
+
+class Adapter:
+    """The `Network` of one process."""
+
+    def __init__(self, fabric: Fabric, process: Process) -> None:
+        self._fabric = fabric
+        self._process = process
+        process.at_death.append(self._unplug)
+
+    async def connect(self, address: Address) -> End:
+        fabric, me = self._fabric, self._process
+        await trio.sleep_until(fabric.arrival())
+        while (me.name, address.host) in fabric.blocked or (address.host, me.name) in fabric.blocked:
+            await trio.sleep(0.5)
+        listener = fabric.listeners.get(address)
+        if me.dead or listener is None or listener.process.dead:
+            raise ConnectionRefusedError(errno.ECONNREFUSED, "connection refused")
+        ours, theirs = End(fabric, me, dialled=True), End(fabric, listener.process, dialled=False)
+        ours.peer, theirs.peer = theirs, ours
+        listener.backlog.send_nowait(theirs)
+        return ours
+
+    async def listen(self, address: Address) -> list[Listener]:
+        self._fabric.listeners[address] = Listener(self._process)
+        return [self._fabric.listeners[address]]
+
+    def _unplug(self) -> None:
+        for end in [end for end in self._fabric.ends if end.process is self._process]:
+            end.close()

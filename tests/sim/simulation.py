@@ -1,0 +1,127 @@
+"""One run: faults and callers together, then calm, then the verdict."""
+
+import logging
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from random import Random
+from typing import NamedTuple
+from unittest.mock import patch
+
+import trio
+
+import tdfs
+from tdfs import limits
+from tdfs.client.session import open_session
+from tdfs.host import Host
+from tdfs.tasks import background, ungrouped
+from tests.proof.checkers import check
+from tests.proof.client import Client
+from tests.proof.workloads import final_reads
+from tests.sim import engine
+from tests.sim.invariants import Broken, check_undisturbed, unsettled, watch_replicas
+from tests.sim.nemesis import Nemesis
+from tests.sim.network import Adapter
+from tests.sim.scenario import draw
+from tests.sim.trace import Trace
+from tests.sim.world import World
+
+# In simulated seconds.
+LONGEST_STORM = 4.0
+LONGEST_RECOVERY = 120.0  # For each of: the calls to end, the replicas to settle, the last reads.
+LOOK_EVERY = 0.2
+
+MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None
+
+
+class Summary(NamedTuple):
+    digest: str
+    counts: Counter[str]
+
+
+def simulate(seed: int, show: Callable[[str], None] | None = None) -> Summary:
+    """Raise if the run breaks a promise, or if any node raises."""
+    random = Random(seed)
+    scenario = draw(random)
+    clock, scheduler = engine.Clock(), engine.Scheduler(Random(random.getrandbits(64)))
+    trace = Trace(clock, show)
+    trace.note(scenario)
+    with (
+        tempfile.TemporaryDirectory(dir=MEMORY) as path,
+        patch.dict(vars(limits), scenario.limits),
+        watch_replicas(),
+        _logging_to(trace),
+        ungrouped(),
+    ):
+        world = World(scenario, random, clock, trace, Path(path))
+        try:
+            engine.run(lambda: _play(world, scheduler), clock, scheduler)
+        finally:
+            if trace.errors:
+                raise trace.errors[0]
+    history = world.recorder.history()
+    check(history)
+    if scenario.gentle:
+        check_undisturbed(history)
+    world.counts.update(f"call: {call.outcome}" for call in history.operations)
+    return Summary(trace.digest(), world.counts)
+
+
+async def _play(world: World, scheduler: engine.Scheduler) -> None:
+    async with background() as nursery:
+        try:
+            with trio.CancelScope() as spinning:
+                scheduler.spinning = spinning.cancel
+                nursery.start_soon(world.fabric.run)
+                for node in world.nodes:
+                    nursery.start_soon(node.run)
+                await _storm(world)
+                await _recover(world)
+            if spinning.cancelled_caught:
+                raise Broken(f"the run is spinning at {world.clock.now:.4f} s")
+        finally:
+            for node in world.nodes:
+                node.process.kill()
+
+
+async def _storm(world: World) -> None:
+    with trio.move_on_after(LONGEST_STORM):
+        async with background() as nursery:
+            if world.random.random() < 0.9:  # Otherwise the faults meet the founding too.
+                while not all(node.role and node.role.service for node in world.coordinators):
+                    await trio.sleep(LOOK_EVERY)
+            nursery.start_soon(Nemesis(world).run)
+            for node in world.clients:
+                await node.finished.wait()
+    world.calm_down()
+
+
+async def _recover(world: World) -> None:
+    with _within_bounds(lambda: "a call has not ended"):
+        for node in world.clients:
+            await node.finished.wait()
+    # Nobody reads yet, since a read would do the coordinators' work for them.
+    with _within_bounds(lambda: unsettled(world)):
+        while unsettled(world):
+            await trio.sleep(LOOK_EVERY)
+    host = Host(Adapter(world.fabric, engine.Process("final")), world.fork(), wall_clock=world.clock.current_time)
+    with _within_bounds(lambda: "the files cannot be read"):
+        async with open_session(host, world.seeds, LONGEST_RECOVERY) as session:
+            client = Client("final", tdfs.Client(session), world.recorder)
+            await final_reads(client, world.recorder.history().names())
+
+
+@contextmanager
+def _within_bounds(problem: Callable[[], str | None]) -> Iterator[None]:
+    with trio.move_on_after(LONGEST_RECOVERY) as scope:
+        yield
+    if scope.cancelled_caught:
+        raise Broken(f"{LONGEST_RECOVERY:g} s after the faults stopped, {problem()}")
+
+
+@contextmanager
+def _logging_to(trace: Trace) -> Iterator[None]:
+    with patch.multiple(logging.getLogger("tdfs"), handlers=[trace], propagate=False):
+        yield

@@ -1,0 +1,65 @@
+"""All that happened in a run: always as a digest, and on request in words."""
+
+import logging
+from collections.abc import Callable
+from hashlib import blake2b
+
+from tdfs.codec import Decoder
+from tdfs.entries import decode_batch
+from tdfs.net.greeting import Greeting
+from tdfs.net.messages import decode_answers, decode_calls
+from tdfs.paxos import Accept
+from tests.sim.engine import CURRENT, Clock
+
+LONGEST_LINE = 600
+
+_decode_greeting = Decoder(Greeting)
+
+
+class Trace(logging.Handler):
+    """It takes the product's log too."""
+
+    def __init__(self, clock: Clock, show: Callable[[str], None] | None) -> None:
+        super().__init__()
+        self._clock = clock
+        self._show = show
+        self._hash = blake2b(digest_size=8)
+        self.errors: list[BaseException] = []  # That a node logged and survived.
+
+    def digest(self) -> str:
+        return self._hash.hexdigest()
+
+    def note(self, text: object) -> None:
+        line = f"{self._clock.now:9.4f} {text}"
+        self._hash.update(line.encode())
+        if self._show:
+            self._show(line)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        process = CURRENT.get()
+        if record.exc_info:
+            self.errors.append(record.exc_info[1])
+        if process and not process.dead:
+            self.note(f"{process.name} logs: {record.getMessage()}")
+
+    def frame(self, source: str, target: str, fate: str, frame: bytes, first: bool, dialled: bool) -> None:
+        self._hash.update(f"{self._clock.now}{source}{target}{fate}".encode() + frame)
+        if self._show:
+            for message in _in_words(frame[4:], first, dialled):
+                mark = "" if fate == "sent" else f" ({fate})"
+                self._show(f"{self._clock.now:9.4f}     {source} > {target}{mark}: {message}"[:LONGEST_LINE])
+
+
+def _in_words(payload: bytes, first: bool, dialled: bool) -> list[str]:
+    if first:
+        return [type(_decode_greeting(payload[6:])).__name__]
+    if not dialled:
+        return [f"#{answer.id} {answer.reply}" for answer in decode_answers(payload)]
+    lines = []
+    for call in decode_calls(payload):
+        request = call.request
+        if isinstance(request, Accept):
+            parcels = [(parcel.serial, *parcel.entries) for parcel in decode_batch(request.proposal.value)]
+            request = f"Accept(slot={request.slot}, {request.proposal.ballot}, {parcels})"
+        lines.append(f"#{call.id} {call.name} {request}")
+    return lines

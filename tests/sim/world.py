@@ -1,0 +1,150 @@
+"""The nodes of a simulated cluster. Each runs the production code of its role, and starts again after a crash."""
+
+import itertools
+from collections import Counter
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from random import Random
+
+import trio
+
+import tdfs
+from tdfs.client.session import open_session
+from tdfs.cluster.address import Address
+from tdfs.cluster.config import ClusterConfig, Founder
+from tdfs.coordinator.role import Coordinator
+from tdfs.host import Host
+from tdfs.twopc import run_twopc
+from tests.proof import workloads
+from tests.proof.client import Client
+from tests.proof.recorder import Ended, Recorder
+from tests.sim.disk import Disk, FallibleDatabase
+from tests.sim.engine import CURRENT, Clock, Process
+from tests.sim.network import Adapter, Fabric
+from tests.sim.scenario import Scenario, Weather
+from tests.sim.trace import Trace
+
+
+class TracedRecorder(Recorder):
+    def __init__(self, trace: Trace) -> None:
+        super().__init__(itertools.count().__next__)
+        self._trace = trace
+
+    def note(self, call, progress) -> None:
+        super().note(call, progress)
+        if isinstance(progress, Ended):
+            self._trace.note(call)
+
+
+class World:
+    def __init__(self, scenario: Scenario, random: Random, clock: Clock, trace: Trace, path: Path) -> None:
+        self.scenario = scenario
+        self.random = random
+        self.clock = clock
+        self.trace = trace
+        self.counts: Counter[str] = Counter()
+        self.fabric = Fabric(clock, self.fork(), trace, scenario.weather)
+        self.recorder = TracedRecorder(trace)
+        self.calm = False  # Faults have stopped.
+        names = [f"c{n + 1}" for n in range(scenario.coordinators)]
+        founders = tuple(Founder(name, Address(name, 1)) for name in names)
+        self.config = ClusterConfig(scenario.per_file, founders, scenario.lock_timeout)
+        self.seeds = [founder.address for founder in founders]
+        self.coordinators = [CoordinatorNode(self, name, Disk(path / name, self.fork())) for name in names]
+        self.twopc = [TwopcNode(self, f"t{n + 1}") for n in range(scenario.twopc)]
+        self.clients = [ClientNode(self, f"u{n + 1}") for n in range(scenario.clients)]
+
+    @property
+    def nodes(self) -> list["Node"]:
+        return [*self.coordinators, *self.twopc, *self.clients]
+
+    def calm_down(self) -> None:
+        self.calm = True
+        self.fabric.weather = Weather(self.scenario.weather.delay)
+        self.trace.note("faults have stopped")
+
+    def fork(self) -> Random:
+        return Random(self.random.getrandbits(64))
+
+
+class Node:
+    def __init__(self, world: World, name: str) -> None:
+        self.world = world
+        self.name = name
+        self.process = Process(name)
+        self.lives = 0
+        self.down_time = 0.0  # After the next crash.
+        self.clock_error = 0.0
+        self.finished = trio.Event()
+
+    async def run(self) -> None:
+        world = self.world
+        while True:
+            self.lives += 1
+            CURRENT.set(process := self.process)
+            skew = world.scenario.skew
+            timing = world.scenario.timing.scaled(skew ** world.random.uniform(-1, 1))
+            host = Host(Adapter(world.fabric, process), world.fork(), timing, self._wall_clock, world.counts)
+            process.at_death.append(partial(world.trace.note, f"FAULT {self.name} crashes"))
+            with process.scope:
+                await self.live(host)
+            CURRENT.set(None)
+            if not process.dead:
+                self.finished.set()
+                return
+            self.crashed()
+            await trio.sleep(self.down_time)
+            world.trace.note(f"{self.name} starts again")
+            self.process = Process(self.name)
+
+    async def live(self, host: Host) -> None:
+        raise NotImplementedError
+
+    def crashed(self) -> None:
+        pass
+
+    def _wall_clock(self) -> float:
+        return 1_000_000 + self.world.clock.now + self.clock_error
+
+
+class CoordinatorNode(Node):
+    def __init__(self, world: World, name: str, disk: Disk) -> None:
+        super().__init__(world, name)
+        self.disk = disk
+        self.role: Coordinator | None = None
+        self.wiped = False
+        self.wipe_due = False
+
+    async def live(self, host: Host) -> None:
+        open_database = partial(FallibleDatabase, self.disk, self.process)
+        self.role = Coordinator(host, self.world.config, self.name, self.disk.directory, open_database)
+        await self.role.run()
+
+    def crashed(self) -> None:
+        self.role = None
+        if self.wipe_due:
+            self.world.trace.note(f"FAULT {self.name} is wiped")
+            self.disk.wipe()
+            self.wipe_due = False
+
+
+class TwopcNode(Node):
+    async def live(self, host: Host) -> None:
+        await run_twopc(host, self.world.seeds, f"{self.name}.{self.lives}")
+
+
+class ClientNode(Node):
+    async def live(self, host: Host) -> None:
+        world, scenario = self.world, self.world.scenario
+        operations = max(1, scenario.operations // self.lives)
+        while not world.calm:
+            with suppress(tdfs.Unavailable):
+                async with open_session(host, world.seeds, 2 * scenario.timeout + 0.5) as session:
+                    session.timeout = scenario.timeout
+                    client = Client(f"{self.name}.{self.lives}", tdfs.Client(session), world.recorder)
+                    # From here on, an error that gets this far is a finding: the nursery wraps it.
+                    async with trio.open_nursery() as nursery:
+                        for _ in range(scenario.callers):
+                            nursery.start_soon(workloads.run, client, world.fork(), scenario.workload, operations)
+                return
