@@ -1,10 +1,15 @@
 """What must hold on the inside, where no client can look."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from tdfs.paxos import Accepted
+from msgspec.structs import astuple
+
+from tdfs.coordinator.service import Service
+from tdfs.net.messages import Voted, decode_answers, decode_calls
+from tdfs.paxos import Accepted, Promise
 from tdfs.store.replica import Replica
 from tests.proof.history import FileCall, History, Outcome
 from tests.sim.engine import CURRENT
@@ -37,6 +42,36 @@ def watch_replicas() -> Iterator[None]:
         return reply
 
     with patch.multiple(Replica, learn=learn, accept=accept):
+        yield
+
+
+@contextmanager
+def watch_promises(world: World) -> Iterator[None]:
+    """Fail if a coordinator starts to serve without a promise or a vote that it has once sent."""
+    asked = {}
+    said = defaultdict(dict)  # By coordinator and file: the highest ballot and slot.
+    real_start = Service.start
+
+    def tap(sender, payload):
+        if sender.dialled:
+            asked.update(((sender.peer, call.id), call.name) for call in decode_calls(payload))
+            return
+        for answer in decode_answers(payload):
+            if isinstance(reply := answer.reply, Promise | Voted):
+                word, name = said[sender.process.name], asked[sender, answer.id]
+                ballot, slot = (reply.ballot, 0) if isinstance(reply, Promise) else astuple(reply.accepted)[::-1]
+                word[name] = tuple(map(max, word.get(name, (ballot, slot)), (ballot, slot)))
+
+    def start(service, *arguments):
+        node = CURRENT.get().name
+        for name, (ballot, slot) in said[node].items():
+            replica = service.site.replicas[name]
+            if replica.highest < slot or replica.acceptor.promised < ballot:
+                raise Broken(f"{node} has forgotten that it went as far as slot {slot} and {ballot} on {name}")
+        real_start(service, *arguments)
+
+    world.fabric.tap = tap
+    with patch.object(Service, "start", start):
         yield
 
 

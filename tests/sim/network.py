@@ -11,6 +11,7 @@ from random import Random
 import trio
 
 from tdfs.cluster.address import Address
+from tdfs.net.frames import HEADER_BYTES
 from tests.sim.engine import Clock, Process
 from tests.sim.scenario import Weather
 from tests.sim.trace import Trace
@@ -28,6 +29,7 @@ class Fabric:
         self.blocked: list[tuple[str, str]] = []  # From, to. A pair may be here for several reasons.
         self.listeners: dict[Address, Listener] = {}
         self.ends: dict[End, None] = {}
+        self.tap: Callable[[End, bytes], None] = lambda sender, payload: None  # Sees all but the greetings.
         self._clock = clock
         self._due: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
@@ -68,7 +70,7 @@ class End(trio.abc.Stream):
         self.process = process
         self.peer: End
         self._fabric = fabric
-        self._dialled = dialled
+        self.dialled = dialled
         self._frames = 0
         self._last_arrival = 0.0
         self._held: list[bytes] = []  # Behind a partition, as TCP would send them again.
@@ -105,7 +107,9 @@ class End(trio.abc.Stream):
             if fabric.chance(weather.duplication):
                 fate = "repeated"
                 self._transmit_late(frame)
-        fabric.trace.frame(self.process.name, self.peer.process.name, fate, frame, self._frames == 1, self._dialled)
+        if self._frames > 1:
+            fabric.tap(self, frame[HEADER_BYTES:])
+        fabric.trace.frame(self.process.name, self.peer.process.name, fate, frame, self._frames == 1, self.dialled)
 
     def _transmit(self, data: bytes) -> None:
         """No bytes at all stand for the end of the stream."""

@@ -21,7 +21,7 @@ from tests.proof.checkers import check
 from tests.proof.client import Client
 from tests.proof.workloads import final_reads
 from tests.sim import engine
-from tests.sim.invariants import Broken, check_undisturbed, unsettled, watch_replicas
+from tests.sim.invariants import Broken, check_undisturbed, unsettled, watch_promises, watch_replicas
 from tests.sim.nemesis import Nemesis
 from tests.sim.network import Adapter
 from tests.sim.scenario import draw
@@ -57,7 +57,8 @@ def simulate(seed: int, show: Callable[[str], None] | None = None) -> Summary:
     ):
         world = World(scenario, random, clock, trace, Path(path))
         try:
-            engine.run(lambda: _play(world, scheduler), clock, scheduler)
+            with watch_promises(world):
+                engine.run(lambda: _play(world, scheduler), clock, scheduler)
         finally:
             if trace.errors:
                 raise trace.errors[0]

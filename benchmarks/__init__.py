@@ -1,0 +1,1 @@
+"""Benchmarks on real processes. Compare figures only within one run."""

@@ -1,0 +1,133 @@
+"""The bugs that the simulator must be able to find."""
+
+from tdfs import log
+from tdfs.client import listing, reads
+from tdfs.client.listener import Listener
+from tdfs.client.owner import Owner
+from tdfs.coordinator.founding import Founding
+from tdfs.coordinator.janitor import Janitor
+from tdfs.net.channel import Channel
+from tdfs.paxos import Acceptor, Proposer
+from tdfs.quorum.lanes import Lane
+from tdfs.quorum.reader import Reader
+from tdfs.quorum.writer import Writer
+from tdfs.store.replicas import Replicas
+from tdfs.twopc import Resolver
+from tests.sim.planted.mutation import Edit
+
+LOG_BUGS = {
+    "a reply before its sync": [
+        Edit(
+            Channel.send_from,
+            "before_send()\n        await self.send(encode_array(messages))",
+            "await self.send(encode_array(messages))\nbefore_send()",
+        ),
+    ],
+    "a promise lost in a restart": [Edit(Replicas.recover, "replica.acceptor.prepare(record.message)", "pass")],
+    "an accept below the promise": [Edit(Acceptor.accept, "ballot < self.promised or ", "")],
+    "two values under one ballot": [
+        Edit(
+            Lane._next_proposer,
+            "elif proposer.pending is None:",
+            "elif proposer.pending is None or self._batch:\n    proposer.pending = None",
+        ),
+    ],
+    "an accepted value that is not adopted": [Edit(Proposer._adopt, "if rivals:", "if False:")],
+    "a read from one coordinator": [
+        Edit(
+            Reader.latest,
+            "slot = max([reply.highest for reply in replies.values()])",
+            "slot = next(iter(replies.values())).highest",
+        ),
+    ],
+    "a read that ignores an unlearned slot": [Edit(Reader.latest, "reply.highest", "reply.slot")],
+    "a listing that ignores an unlearned slot": [Edit(listing._merge, "row.highest >", "row.slot >")],
+    "an id applied twice": [
+        Edit(log.replay, "if last and parcel.serial == last.serial:", "if False:"),
+    ],
+    "an id applied again below the horizon": [Edit(log.replay, "parcel.since < state.horizon", "False")],
+    "a doubt reported as a failure": [Edit(Writer.send, "if shipment.left:", "if False:")],
+    "a wiped store that votes": [
+        Edit(Founding._consider, "raise Stranger(formed.cluster_id)", "me = Identity(me.name, member.store_id)"),
+    ],
+    "a listener that skips on failover": [
+        Edit(
+            Listener._poll,
+            "self._source = ahead[0]",
+            "self._source = ahead[0]\nself._heard = news[ahead[0]].version - 1",
+        ),
+    ],
+}
+
+TRANSACTION_BUGS = {
+    # A file that is wanted after another is only read at first, and locked just before its own vote.
+    "voting before every TXStart is chosen": [
+        Edit(
+            Owner._wait_for,
+            "wait = LockWait(self._session, name)",
+            "if self.held and not (seen := await self._session.access.reader.latest("
+            "name, __import__('tdfs').quorum.reader.STAT, deadline)).lock:\n"
+            "    self.held[name] = Held(seen.slot, seen.stat, seen.stat)\n"
+            "    return\n"
+            "wait = LockWait(self._session, name)",
+        ),
+        Edit(
+            Owner._vote,
+            "try:",
+            "try:\n"
+            "    if name not in self._tried:\n"
+            "        held = self.held[name]\n"
+            "        if await self._try(deadline, None, name) or self.held[name].base != held.base:\n"
+            "            return lost_lock(name)\n"
+            "        self.held[name] = held",
+        ),
+    ],
+    "applying a TXStart twice": [
+        Edit(
+            log.replay,
+            "last = state.senders.get(parcel.sender)",
+            "last = state.senders.get(parcel.sender)\n"
+            "if last and isinstance(parcel.entries[-1], TXStart) and not isinstance(last.results[-1], Busy):\n"
+            "    state, _ = apply(state, parcel.entries[-1], slot, parcel.time, edits)",
+        ),
+    ],
+    # Resolvers learn a transaction's files from its votes, so the bug needs a side channel that tells them.
+    "resolving before a vote is seen": [
+        Edit(Owner.lock, "self._check_room(len(names))", "self._session.host.counts[self.tx, *names] = 0"),
+        Edit(
+            reads.read_committed,
+            "lock = snapshot.lock",
+            "lock = snapshot.lock\n"
+            "for key in [k for k in session.host.counts if lock and k[0] == lock.tx and lock.phase is Phase.LOCKED]:\n"
+            "    phases = [(await session.resolver._inspect(lock.tx, deadline, file))[0] for file in key[1:]]\n"
+            "    if Phase.ABSENT in phases and Phase.COMMITTED not in phases:\n"
+            "        session.resolver.record(__import__('tdfs').entries.TXAbort(lock.tx))",
+        ),
+    ],
+    "reading a file in doubt instead of writing TryTXAbort": [
+        Edit(
+            Resolver.resolve,
+            "in_doubt = self._case(lock.tx).in_doubt",
+            "in_doubt = self._case(lock.tx).in_doubt\n"
+            "if in_doubt and await self._has_expired(in_doubt, lock.tx, deadline):\n"
+            "    if (await self._inspect(lock.tx, deadline, in_doubt))[0] is Phase.LOCKED:\n"
+            "        return await self._inject(name, TXAbort(lock.tx), deadline)",
+        ),
+    ],
+    "answering an expiry with TXAbort": [Edit(Resolver._expire, "[TryTXAbort(tx)]", "[TXAbort(tx)]")],
+    "forgetting a commit on a timer": [Edit(Janitor._spent, " if tx not in needed", "")],
+    "answering a read from a verdict": [
+        Edit(
+            reads.read_committed,
+            "if not await session.resolver.settle(name, lock, deadline):",
+            "if type(await session.resolver._decide(name, lock, deadline)).__name__ == 'TXAbort':\n"
+            "    return snapshot\n"
+            "if not await session.resolver.settle(name, lock, deadline):",
+        ),
+    ],
+    "a read that ignores a vote": [
+        Edit(reads.read_committed, "if lock is None or lock.phase is not Phase.VOTED:", "if True:"),
+    ],
+}
+
+BUGS = LOG_BUGS | TRANSACTION_BUGS
