@@ -1,0 +1,88 @@
+"""A group of acceptors, and an onlooker who sees every vote and so knows what is really chosen."""
+
+from collections import defaultdict
+
+from tdfs.codec import Decoder, encode
+from tdfs.paxos import Accept, Accepted, Acceptor, Chosen, Learned, Prepare, Promise
+
+decode_acceptor = Decoder(Acceptor)
+
+
+class Disagreement(AssertionError):
+    pass
+
+
+class Node:
+    """As on a coordinator, a vote is synced before its reply, and what is learned only with the next vote."""
+
+    def __init__(self):
+        self.acceptor = Acceptor()
+        self.log = []
+        self._sync()
+
+    @property
+    def values(self):
+        return [learned.value for learned in self.log]
+
+    def receive(self, message):
+        reply = None
+        match message:
+            case Prepare():
+                reply = self.acceptor.prepare(message)
+            case Accept():
+                self.receive(message.after)
+                reply = self.acceptor.accept(message)
+            case Chosen() if (value := self.acceptor.value_of(message)) is not None:
+                self.receive(Learned(message, value))
+            case Learned() if message.chosen.slot == len(self.log) + 1:
+                self.acceptor.learn(message.chosen)
+                self.log.append(message)
+        if isinstance(reply, Promise | Accepted):
+            self._sync()
+        return reply
+
+    def restart(self):
+        encoded, length = self._disk
+        self.acceptor = decode_acceptor(encoded)
+        del self.log[length:]
+
+    def _sync(self):
+        self._disk = encode(self.acceptor), len(self.log)
+
+
+class Group:
+    def __init__(self, size):
+        self.nodes = [Node() for _ in range(size)]
+        self.chosen = {}  # By slot: the value.
+        self._voters = defaultdict(set)  # By slot and proposal.
+
+    def deliver(self, message, to):
+        reply = self.nodes[to].receive(message)
+        if isinstance(reply, Accepted):
+            self._count_vote(to, message.slot, message.proposal)
+        return reply
+
+    def round(self, proposer, reach):
+        """Send the proposer's request to some nodes, and give it their replies."""
+        request = request_of(proposer)
+        replies = [self.deliver(request, to) for to in reach]
+        for sender, reply in zip(reach, replies, strict=True):
+            hear(proposer, sender, reply)
+        return replies
+
+    def _count_vote(self, voter, slot, proposal):
+        voters = self._voters[slot, proposal]
+        voters.add(voter)
+        if 2 * len(voters) > len(self.nodes) and self.chosen.setdefault(slot, proposal.value) != proposal.value:
+            raise Disagreement(f"slot {slot} has two values: {self.chosen[slot]} and {proposal.value}")
+
+
+def request_of(proposer):
+    return proposer.pending if proposer.prepared else proposer.prepare()
+
+
+def hear(proposer, sender, reply):
+    if isinstance(reply, Promise):
+        proposer.on_promise(sender, reply)
+    elif isinstance(reply, Accepted):
+        proposer.on_accepted(sender, reply)
