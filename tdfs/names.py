@@ -7,13 +7,17 @@ from tdfs.errors import InvalidName
 from tdfs.limits import NAME_BYTES
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
+# Normalising takes quadratic time on a run of accents. It leaves over half a byte for each character.
+_HOPELESS_LENGTH = 2 * NAME_BYTES
 
 
 def normalise_prefix(prefix: str) -> str:
     """Return the form in which the start of a name is compared. It may be empty, or end anywhere."""
     if not isinstance(prefix, str):
         raise TypeError(f"a name is a str, not {type(prefix).__name__}")
-    normal = unicodedata.normalize("NFC", prefix).removeprefix("/")
+    normal = prefix.removeprefix("/")
+    if len(normal) < _HOPELESS_LENGTH:
+        normal = unicodedata.normalize("NFC", normal)
     try:
         size = len(normal.encode())
     except UnicodeEncodeError:
