@@ -4,17 +4,30 @@ import os
 import re
 from collections.abc import Iterable
 
+import idna
+
 from tdfs.codec import Value
 from tdfs.errors import ConfigError
 
 DEFAULT_ADDRESS = "127.0.0.1:7401"
 
-_FORM = re.compile(r"(?:\[(?P<v6>[0-9A-Za-z:.%]+)\]|(?P<host>[\w.-]+)):(?P<port>[0-9]{1,5})")
+_FORM = re.compile(r"(?:\[(?P<v6>[0-9A-Za-z:.]+(?:%[\w.-]+)?)\]|(?P<host>[\w.-]+)):(?P<port>[0-9]{1,5})")
 
 
 class Address(Value, frozen=True):
     host: str
     port: int
+
+    def __post_init__(self) -> None:
+        # For these the resolver raises no OSError, which is all that those who connect or listen expect.
+        if not 0 < self.port < 65536:
+            raise ConfigError(f"bad address {str(self)!r}: a port is between 1 and 65535")
+        try:
+            self.host.encode("idna")
+            if not self.host.isascii():
+                idna.encode(self.host, uts46=True)  # trio's stricter rules.
+        except UnicodeError:
+            raise ConfigError(f"bad address {str(self)!r}: {self.host!r} is not a host name") from None
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
@@ -24,8 +37,6 @@ def parse_address(text: str) -> Address:
     match = _FORM.fullmatch(text.strip())
     if not match:
         raise ConfigError(f"bad address {text!r}: write HOST:PORT, or [HOST]:PORT for IPv6")
-    if not 0 < int(match["port"]) < 65536:
-        raise ConfigError(f"bad address {text!r}: a port is between 1 and 65535")
     return Address(match["v6"] or match["host"], int(match["port"]))
 
 
