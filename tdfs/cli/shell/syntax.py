@@ -59,12 +59,11 @@ class BadLine(Usage):
 
 def parse(line: str) -> Statement | None:
     """Return None for a blank line or a comment, and raise `BadLine` for anything else that is no command."""
-    line = line.strip(_BLANKS)
+    line = line.lstrip(_BLANKS)
     first = _BARE.match(line)
     if not first or line.startswith("#") or line.isspace():
         return None
-    word, rest = first[0].lower(), line[first.end() :].lstrip(_BLANKS)
-    word = _ALIASES.get(word, word)
+    word, rest = _command_word(first[0]), line[first.end() :].lstrip(_BLANKS)
     if word not in COMMANDS:
         close = difflib.get_close_matches(word[:40], COMMANDS, n=1)
         hint = f"did you mean {close[0]}?" if close else "help lists the commands"
@@ -75,46 +74,58 @@ def parse(line: str) -> Statement | None:
         raise BadLine(str(error), _guess(word, rest)) from None
 
 
-def _read_arguments(word: str, rest: str) -> Statement:
+def _command_word(typed: str) -> str:
+    return _ALIASES.get(typed.lower(), typed.lower())
+
+
+def _read_arguments(word: str, text: str) -> Statement:
     files, words, contents = [], [], b""
+    position = 0
     for form in COMMANDS[word][0].split():
         kind = form.strip("[].")
-        if not rest and not form.startswith("["):
+        if position == len(text) and not form.startswith("["):
             raise Usage(f"{word} needs {kind}: {usage(word)}")
-        while rest:
+        while position < len(text):
             if kind == "CONTENTS":
-                contents, rest = _encode(_unquote(rest) if _QUOTED.fullmatch(rest) else rest), ""
+                contents, position = _read_contents(text[position:]), len(text)
             else:
-                argument, rest = _next_argument(rest)
+                argument, position = _next_argument(text, position)
                 if kind == "FILE":
                     files.append(normalise(argument))
                 else:
-                    words.append(normalise_prefix(argument) if kind == "PREFIX" else argument)
+                    if kind == "PREFIX":
+                        normalise_prefix(argument)  # Only a check: the client would drop a second leading slash.
+                    words.append(argument)
             if "..." not in form:
                 break
-    if rest:
+    if position < len(text):
         raise Usage(f"too many arguments: {usage(word)}")
     return Statement(word, tuple(files), tuple(words), contents)
 
 
 def _guess(word: str, rest: str) -> Statement:
     try:
-        return Statement(word, (normalise(_next_argument(rest)[0]),))
+        return Statement(word, (normalise(_next_argument(rest, 0)[0]),))
     except (Usage, InvalidName):
         return Statement(word)
 
 
-def _next_argument(text: str) -> tuple[str, str]:
-    if not text.startswith('"'):
-        end = match.end() if (match := _BARE.match(text)) else 0
-        return text[:end], text[end:].lstrip(_BLANKS)
-    match = _QUOTED.match(text)
+def _next_argument(text: str, start: int) -> tuple[str, int]:
+    """Return the argument at `start`, and where the one after it starts."""
+    if not text.startswith('"', start):
+        match = _BARE.match(text, start)
+        return (match[0], _skip_blanks(text, match.end())) if match else ("", start)
+    match = _QUOTED.match(text, start)
     if not match:
         raise Usage("a quoted name lacks its closing quote")
-    rest = text[match.end() :]
-    if rest and rest[0] not in _BLANKS:
+    if _BARE.match(text, match.end()):
         raise Usage("a quoted name must be followed by a space")
-    return _unquote(match[0]), rest.lstrip(_BLANKS)
+    return _unquote(match[0]), _skip_blanks(text, match.end())
+
+
+def _skip_blanks(text: str, start: int) -> int:
+    match = _BARE.search(text, start)
+    return match.start() if match else len(text)
 
 
 def _unquote(text: str) -> str:
@@ -125,9 +136,10 @@ def _unquote(text: str) -> str:
         raise Usage(f"bad escape {escape} in a quoted string: write \\\\ for a backslash") from None
 
 
-def _encode(contents: str) -> bytes:
+def _read_contents(text: str) -> bytes:
+    trimmed = text.rstrip(_BLANKS)
     try:
-        return contents.encode()
+        return (_unquote(trimmed) if _QUOTED.fullmatch(trimmed) else text).encode()
     except UnicodeEncodeError:
         raise Usage("the contents are not valid Unicode") from None
 
@@ -137,9 +149,9 @@ def usage(word: str) -> str:
 
 
 def help_text(topic: str | None) -> str:
-    if topic is not None and topic.lower() not in COMMANDS:
+    if topic is not None and _command_word(topic) not in COMMANDS:
         raise Usage(f"there is no command {topic[:40]!r}")
-    words = list(COMMANDS) if topic is None else [topic.lower()]
+    words = list(COMMANDS) if topic is None else [_command_word(topic)]
     width = max(len(usage(word)) for word in words)
     lines = [f"{usage(word):<{width}}  {COMMANDS[word][1]}" for word in words]
     return "\n".join(lines if topic else [*lines, "", _RULES])
