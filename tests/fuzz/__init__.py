@@ -1,0 +1,6 @@
+"""Coverage-guided fuzzers, outside CI. They need atheris, and take libFuzzer's flags:
+
+python -m tests.fuzz.frames -max_total_time=60
+python -m tests.fuzz.syntax -max_total_time=60
+python -m tests.fuzz.syntax crash-...     # runs a finding again
+"""
