@@ -17,6 +17,8 @@ from tdfs.names import normalise
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 name_argument = click.argument("name", callback=lambda context, argument, value: normalise(value))
 
+_SHORT = {"-l": "--long"}  # click would also find a short option inside an argument, such as `-old`.
+
 
 class Command(click.Command):
     """An argument may start with a dash, as `-1` does. Only `--word` is always an option."""
@@ -25,7 +27,9 @@ class Command(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         options = [name for parameter in self.get_params(ctx) for name in parameter.opts if name.startswith("--")]
-        for word in takewhile(lambda word: word != "--", args):
+        for position, word in enumerate(takewhile(lambda word: word != "--", args)):
+            if _SHORT.get(word) in options:
+                args[position] = _SHORT[word]
             match = re.fullmatch(r"(--[A-Za-z][\w-]*)(=.*)?", word)
             if match and match[1] not in options and not ctx.resilient_parsing:
                 raise click.UsageError(f"no such option: {match[1]}; to use it as text, put -- before it")

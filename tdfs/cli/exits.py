@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from contextlib import suppress
 from enum import IntEnum
 from typing import NoReturn
 
@@ -37,11 +38,23 @@ def status_of(error: BaseException) -> Exit:
 
 
 def complain(message: object, program: str = "tdfs") -> None:
-    print(f"{program}: {printable(str(message))}", file=sys.stderr, flush=True)
+    if sys.stderr:  # `print` would take None for standard output.
+        with suppress(OSError):
+            print(f"{program}: {printable(str(message))}", file=sys.stderr, flush=True)
 
 
 def run_program(command: click.Command, program: str) -> NoReturn:
+    _fill_closed_streams()
     sys.exit(_run(command, program))
+
+
+def _fill_closed_streams() -> None:
+    """Or else a socket or a database would get the descriptor. Each is opened the wrong way, so its use fails."""
+    for descriptor, mode in enumerate((os.O_WRONLY, os.O_RDONLY, os.O_RDONLY)):
+        try:
+            os.fstat(descriptor)
+        except OSError:
+            os.open(os.devnull, mode)
 
 
 def _run(command: click.Command, program: str) -> int:

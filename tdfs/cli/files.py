@@ -1,7 +1,6 @@
 """The one-shot commands that read and write files."""
 
 import os
-import sys
 from pathlib import Path
 
 import click
@@ -11,7 +10,7 @@ from tdfs.cli import reports
 from tdfs.cli.command import command, json_option, name_argument, open_client
 from tdfs.cli.exits import Usage
 from tdfs.cli.options import F, Target
-from tdfs.cli.streams import Output
+from tdfs.cli.streams import Output, open_input
 from tdfs.client.api import Client
 from tdfs.client.values import Receipt
 from tdfs.errors import TooLarge
@@ -91,7 +90,7 @@ async def stat(name: str, as_json: bool) -> None:
 
 @command("ls", "tdfs ls conf/ --long")
 @click.argument("prefix", default="")
-@click.option("--long", "-l", is_flag=True, help="Show sizes and times too.")
+@click.option("--long", is_flag=True, help="Show sizes and times too. -l for short.")
 @json_option
 async def ls(prefix: str, long: bool, as_json: bool) -> None:
     """List the files whose names start with PREFIX."""
@@ -118,7 +117,7 @@ def _contents(text: str | None, file: Path | None) -> bytes:
             raise Usage("give TEXT or --file, not both")
         return os.fsencode(text)
     try:
-        with file.open("rb") if file else sys.stdin.buffer as source:
+        with open_input(file) as source:
             data = source.read(limits.WRITE_BYTES + 1)
     except OSError as error:
         raise Usage(f"cannot read {file or 'standard input'}: {error.strerror}") from None

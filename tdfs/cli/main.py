@@ -1,7 +1,7 @@
 """`tdfs`, and its two commands that start a shell. The shell is imported only when it is needed."""
 
+import os
 import signal
-import sys
 from pathlib import Path
 
 import click
@@ -10,6 +10,7 @@ import trio
 from tdfs.cli import cluster, files
 from tdfs.cli.exits import Exit, complain, run_program
 from tdfs.cli.options import Target, connection_options, timeout_option
+from tdfs.cli.streams import STDIN
 
 
 @click.group(commands=[*files.COMMANDS, *cluster.COMMANDS])
@@ -55,18 +56,20 @@ def local(
         for node in trio.run(nodes.ready):
             if node.problem:
                 complain(node.problem)
-        if serve or (sys.stdin.isatty() and not script):
-            complain(f"a local cluster is running at {','.join(map(str, nodes.addresses))}, with its data in {path}")
+        running = f"a local cluster is running at {','.join(map(str, nodes.addresses))}, with its data in {path}"
+        if os.isatty(STDIN) and not (script or serve):
+            complain(running)
         status: int = Exit.DONE
         if script or not serve:
             status = trio.run(run_shell, nodes.addresses, Target.current().timeout, script)
         if serve and status == Exit.DONE:
-            trio.run(_await_signal)
+            trio.run(_serve, running)
         return status
 
 
-async def _await_signal() -> None:
+async def _serve(announcement: str) -> None:
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+        complain(announcement)  # Only now, since whoever waits for it may send a signal at once.
         await anext(signals)
 
 

@@ -2,12 +2,19 @@
 
 import os
 import select
+from pathlib import Path
+from typing import BinaryIO
 
 import trio
 
 from tdfs.cli.exits import OutputClosed
 
 STDIN, STDOUT = 0, 1
+
+
+def open_input(path: Path | None) -> BinaryIO:
+    """With no path, or `-`, it is standard input."""
+    return path.open("rb") if path and str(path) != "-" else open(STDIN, "rb", closefd=False)
 
 
 async def read_some(descriptor: int, size: int) -> bytes:
@@ -39,3 +46,5 @@ def _write_all(data: bytes) -> None:
             select.select([], [STDOUT], [])
         except BrokenPipeError:
             raise OutputClosed from None
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, "standard output") from None
