@@ -1,5 +1,7 @@
 """Turning lines into commands of the graph, and keeping track of the open transaction."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -17,6 +19,7 @@ from tdfs.client.writes import WriteJob, make_write
 from tdfs.commandgraph import Order
 from tdfs.entries import Kind
 from tdfs.errors import Aborted, Cancelled, Error, TooLarge
+from tdfs.tasks import background
 
 _WRITES = {kind.value for kind in Kind}
 _ENDS = ("txcommit", "txabort")
@@ -43,6 +46,7 @@ class Interpreter:
         self._scheduler = Scheduler(nursery, cancels=script)
         self.actions = Actions(session, nursery)
         self.block: Block | None = None  # As of the last line that was read.
+        self.started: Block | None = None  # The last whose `txstart` has run.
         self.exited = False
 
     def submit(self, line: str, print: Print) -> Job[Any] | None:
@@ -121,6 +125,7 @@ class Interpreter:
         return self._scheduler.submit(CallJob(block.abort), (), Order.AFTER_ALL)
 
     async def _start(self, block: Block, files: tuple[str, ...]) -> None:
+        self.started = block
         block.transaction = await self.actions.client.transaction(*files).__aenter__()
 
     async def _inside(self, block: Block, statement: Statement, print: Print) -> Receipt | None:
@@ -137,3 +142,16 @@ class Interpreter:
         if transaction is None:
             raise Aborted("the transaction is aborted: one of its commands failed")
         await transaction.__aexit__(None, None, None)
+
+
+@asynccontextmanager
+async def open_interpreter(session: Session, *, script: bool) -> AsyncIterator[Interpreter]:
+    """However the shell ends, it gives its locks back."""
+    async with background() as nursery:
+        interpreter = Interpreter(session, nursery, script=script)
+        try:
+            yield interpreter
+        finally:
+            nursery.cancel_scope.cancel()  # First, so that no later line runs.
+            if interpreter.started:
+                await interpreter.started.abort()

@@ -7,7 +7,7 @@ import trio
 
 from tdfs import limits
 from tdfs.cli.exits import Exit, Usage, complain, status_of
-from tdfs.cli.shell.interpreter import Interpreter
+from tdfs.cli.shell.interpreter import Interpreter, open_interpreter
 from tdfs.cli.streams import Output
 from tdfs.client.scheduler import Job
 from tdfs.client.session import Session
@@ -74,8 +74,8 @@ async def run_script(session: Session, lines: AsyncIterator[str]) -> Exit:
             end.jobs = interpreter.finish(end.print)
             await sender.send(end)
 
-    async with background() as nursery:
-        nursery.start_soon(read, Interpreter(session, nursery, script=True))
+    async with open_interpreter(session, script=True) as interpreter, background() as nursery:
+        nursery.start_soon(read, interpreter)
         async for line in receiver:
             its_status = await line.finish()
             status = max(status, its_status)

@@ -3,10 +3,8 @@
 import os
 import signal
 import stat
-import sys
-import termios
-from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import AsyncIterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,7 +13,7 @@ import trio
 from tdfs import limits
 from tdfs.cli.exits import Exit, Usage
 from tdfs.cli.shell.script import run_script
-from tdfs.cli.streams import STDIN, read_some
+from tdfs.cli.streams import STDIN, open_input, read_some
 from tdfs.client.session import open_session
 from tdfs.cluster.address import Address
 from tdfs.host import Host
@@ -50,14 +48,13 @@ async def run_shell(seeds: Sequence[Address], timeout: float, script: Path | Non
                 from tdfs.cli.shell.prompt import run_prompt
 
                 at_prompt = True
-                with _terminal_restored():
-                    return await run_prompt(session, interrupts)
+                return await run_prompt(session, interrupts)
     return status
 
 
 def open_script(script: Path) -> BinaryIO:
     try:
-        return sys.stdin.buffer if str(script) == "-" else script.open("rb")
+        return open_input(script)
     except OSError as error:
         raise Usage(f"cannot read the script {script}: {error.strerror}") from None
 
@@ -69,9 +66,12 @@ async def _lines(descriptor: int) -> AsyncIterator[str]:
     decoder = TextDecoder()
     unfinished: list[str] = []
     while True:
-        data = await read_some(descriptor, size)
         try:
+            data = await read_some(descriptor, size)
             *ended, rest = decoder.decode(data, final=not data).split("\n")
+        except OSError as error:
+            source = "standard input" if descriptor == STDIN else "the script"
+            raise Usage(f"cannot read {source}: {error.strerror}") from None
         except ValueError as error:
             raise Usage(f"bad script: {error}") from None
         for line in ended:
@@ -84,14 +84,3 @@ async def _lines(descriptor: int) -> AsyncIterator[str]:
             return
         if sum(map(len, unfinished)) > limits.SCRIPT_LINE_BYTES:
             raise Usage(f"bad script: a line is longer than {limits.SCRIPT_LINE_BYTES} bytes")
-
-
-@contextmanager
-def _terminal_restored() -> Iterator[None]:
-    """A signal may end the shell while the prompt has the terminal in raw mode."""
-    settings = termios.tcgetattr(STDIN)
-    try:
-        yield
-    finally:
-        if os.isatty(STDIN):
-            termios.tcsetattr(STDIN, termios.TCSANOW, settings)
