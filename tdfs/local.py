@@ -95,6 +95,8 @@ def local_config(path: Path, port: int, coordinators: int | None, per_file: int 
     stored = load_config(path / "cluster.toml") if (path / "cluster.toml").exists() else None
     if stored:
         shape = len(stored.founders), stored.per_file
+        if set(stored.founders) != set(_founders(min(f.address.port for f in stored.founders), shape[0])):
+            raise ConfigError(f"{path / 'cluster.toml'} is not a local cluster's: use another --dir")
         if (coordinators or shape[0], per_file or shape[1]) != shape:
             raise ConfigError(
                 f"the cluster in {path} has --coordinators {shape[0]} --per-file {shape[1]}: "
@@ -103,9 +105,12 @@ def local_config(path: Path, port: int, coordinators: int | None, per_file: int 
         coordinators, per_file = shape
     coordinators = coordinators or max(3, per_file or 3)
     per_file = per_file or (3 if coordinators >= 3 else 1)
-    founders = tuple(Founder(f"c{n + 1}", Address(LOOPBACK, port + n)) for n in range(coordinators))
     lock_timeout = stored.lock_timeout if stored else limits.LOCK_TIMEOUT
-    return parse_config(format_config(ClusterConfig(per_file, founders, lock_timeout)))
+    return parse_config(format_config(ClusterConfig(per_file, _founders(port, coordinators), lock_timeout)))
+
+
+def _founders(port: int, count: int) -> tuple[Founder, ...]:
+    return tuple(Founder(f"c{n + 1}", Address(LOOPBACK, port + n)) for n in range(count))
 
 
 @contextmanager
