@@ -1,3 +1,4 @@
+import sys
 from contextlib import ExitStack
 from itertools import count
 
@@ -5,7 +6,8 @@ import pytest
 
 pytest.register_assert_rewrite("tests.real.harness")
 
-from tests.real.harness import LOOPBACK, Program, open_cluster, reserve_ports  # noqa: E402
+from tdfs.cli.main import main  # noqa: E402
+from tests.real.harness import LOOPBACK, PATIENCE, Program, Result, open_cluster, reserve_ports  # noqa: E402
 
 _names = count(1)
 
@@ -75,3 +77,30 @@ def spawn(tmp_path):
             return program
 
         yield spawn
+
+
+@pytest.fixture
+def cli(cluster, monkeypatch, capfdbinary):
+    """Runs `tdfs` on the shared cluster inside this process, for tables of cases. It has no standard input."""
+    monkeypatch.setenv("TDFS_CONNECT", cluster.seeds)
+
+    def cli(*arguments):
+        monkeypatch.setattr(sys, "argv", ["tdfs", "--timeout", str(PATIENCE), *map(str, arguments)])
+        with pytest.raises(SystemExit) as exit:
+            main()
+        out, err = capfdbinary.readouterr()
+        return Result(exit.value.code, out, err.decode())
+
+    return cli
+
+
+@pytest.fixture
+def script(cli, tmp_path):
+    """Runs a script in the same way."""
+
+    def script(text):
+        path = tmp_path / "script.tdfs"
+        path.write_bytes(text.encode() if isinstance(text, str) else text)
+        return cli("shell", path)
+
+    return script

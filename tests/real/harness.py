@@ -58,6 +58,18 @@ def is_free(port):
         return True
 
 
+def children(pid):
+    return [int(word) for word in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+
+
+def is_running(pid):
+    """An orphan that has ended may never be reaped in a container."""
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+
+
 def eventually(condition):
     """Call `condition` until it returns something true, and return that."""
     give_up_at = time.monotonic() + PATIENCE
