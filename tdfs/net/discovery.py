@@ -14,20 +14,29 @@ from tdfs.net.greeting import Hello, Welcome, dial, explain
 
 
 async def discover(host: Host, seeds: Sequence[Address], role: Role, timeout: float) -> tuple[View, float]:
-    """Return the view and the lock timeout of the first seed that answers."""
-    found: list[tuple[View, float]] = []
+    """Return the view and the lock timeout. If the seeds belong to several clusters, the one with most wins."""
+    found: dict[str, list[tuple[View, float]]] = {}
     problems = dict.fromkeys(seeds, "no answer")
+    unheard = set(problems)
 
     async def keep_trying(address: Address) -> None:
-        while True:
-            try:
-                async with dial(host, address, Hello(role, "", None)) as (_, welcome):
-                    if isinstance(welcome, Welcome) and welcome.view:
-                        found.append((welcome.view, welcome.lock_timeout))
-                        scope.cancel()
-            except CONNECTION_ERRORS as error:
-                problems[address] = explain(error)
+        while not await greet(address):
             await trio.sleep(host.timing.redial)
+
+    async def greet(address: Address) -> bool:
+        try:
+            async with dial(host, address, Hello(role, "", None)) as (_, welcome):
+                if isinstance(welcome, Welcome) and welcome.view:
+                    found.setdefault(welcome.view.cluster_id, []).append((welcome.view, welcome.lock_timeout))
+                    scope.deadline = min(scope.deadline, trio.current_time() + host.timing.silence)
+                    return True
+        except CONNECTION_ERRORS as error:
+            problems[address] = explain(error)
+        finally:
+            unheard.discard(address)
+            if found and (not unheard or 2 * max(map(len, found.values())) > len(problems)):
+                scope.cancel()
+        return False
 
     with trio.move_on_after(timeout) as scope:
         async with trio.open_nursery() as nursery:
@@ -36,4 +45,4 @@ async def discover(host: Host, seeds: Sequence[Address], role: Role, timeout: fl
     if not found:
         causes = "; ".join(f"{address}: {problem}" for address, problem in problems.items())
         raise Unavailable(f"cannot reach the cluster ({causes})")
-    return found[0]
+    return max(found.values(), key=len)[0]

@@ -7,11 +7,12 @@ from typing import Protocol
 import trio
 
 from tdfs.cluster.view import Member
+from tdfs.codec import encode_array
 from tdfs.entries import Role
 from tdfs.host import Host
 from tdfs.net.channel import CONNECTION_ERRORS, Channel, Outbox
 from tdfs.net.greeting import Hello, Welcome, dial, explain
-from tdfs.net.messages import Reply, decode_answers
+from tdfs.net.messages import Reply, decode_answers, decode_calls
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ class Link:
         self._session: trio.CancelScope | None = None
         self._channel: Channel | None = None
         self._redial_at = self._failing_since = -math.inf
+        self._verbose = logger.isEnabledFor(logging.DEBUG)
         self._logged: str | None = None
         self._owed_since = math.inf  # The first prompt request since the coordinator last spoke.
 
@@ -58,7 +60,7 @@ class Link:
         """Send a request, unless the link is known to be down. A `prompt` one is answered without waiting."""
         if not self._open(now):
             return False
-        self._outbox.post(id, message)
+        self._post(id, message)
         self._callers[id] = caller
         if prompt and now < self._owed_since:
             self._owed_since = now
@@ -67,12 +69,17 @@ class Link:
     def tell(self, id: int, message: bytes, now: float) -> None:
         """Send a message that gets no reply, and may be lost."""
         if self._open(now) and not self._outbox.full:
-            self._outbox.post(id, message)
+            self._post(id, message)
 
     def hang_up(self, id: int) -> None:
         """The caller has heard enough. Its request still goes out, unless the coordinator is far behind."""
         if self._callers.pop(id, None) and self._outbox.full:
             self._outbox.withdraw(id)
+
+    def _post(self, id: int, message: bytes) -> None:
+        if self._verbose:
+            logger.debug("to %s: %.300r", self.member.name, *decode_calls(encode_array([message])))
+        self._outbox.post(id, message)
 
     def _open(self, now: float) -> bool:
         if self._session is None:
@@ -129,5 +136,7 @@ class Link:
                     answers = decode_answers(await channel.receive())
                     self._owed_since = math.inf
                     for answer in answers:
+                        if self._verbose:
+                            logger.debug("from %s: %.300r", self.member.name, answer)
                         if caller := self._callers.pop(answer.id, None):
                             caller.hear(self, answer.reply)
