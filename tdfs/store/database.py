@@ -10,7 +10,7 @@ import sqlite_utils
 from tdfs import limits
 from tdfs.codec import Decoder, T, encode
 from tdfs.errors import ConfigError
-from tdfs.store.directory import Directory
+from tdfs.store.directory import Directory, Witness
 from tdfs.store.faults import Damaged, StoreFailed, seal, unseal
 from tdfs.store.wal import check_wal
 
@@ -39,6 +39,7 @@ class Database:
         try:
             directory.check()
             check_wal(directory.database.with_name(f"{directory.database.name}-wal"))
+            self.witness = Witness(directory)
             self._connection = sqlite3.connect(directory.database, isolation_level=None)
         except (OSError, sqlite3.Error) as error:
             raise StoreFailed(str(error)) from error
@@ -51,8 +52,10 @@ class Database:
     def _set_up(self, directory: Directory) -> None:
         # With one connection there is no need for shared memory, and nobody can race a checkpoint.
         self.query("PRAGMA locking_mode = EXCLUSIVE")
-        if self.query("SELECT 1 FROM sqlite_master"):
+        if self.query("SELECT 1 FROM sqlite_master WHERE name = 'meta'"):
             self._check_format(directory)
+        elif directory.used:
+            raise Damaged("the database has lost its tables")
         self.query("PRAGMA journal_mode = WAL")
         self.query("PRAGMA synchronous = FULL")
         self.query("PRAGMA fullfsync = ON")
@@ -63,7 +66,7 @@ class Database:
         try:
             migrations.apply(sqlite_utils.Database(self._connection, execute_plugins=False))
             directory.mark_used()
-        except (OSError, sqlite3.Error) as error:
+        except (OSError, sqlite3.Error, KeyError, UnicodeDecodeError) as error:  # The last two: a damaged schema.
             raise self._fail(error) from error
         # History is checked as it is read. Votes are checked now: a lost row would go unnoticed later.
         for table in ("meta", "journal", "files"):
@@ -71,8 +74,6 @@ class Database:
                 raise Damaged(f"the table {table} is damaged: {' '.join(verdict.split())}")
 
     def _check_format(self, directory: Directory) -> None:
-        if not self.query("SELECT 1 FROM sqlite_master WHERE name = 'meta'"):
-            return
         version = self.get("format", Decoder[int](int))
         if version is None:
             raise Damaged("the format version is missing")
@@ -84,6 +85,7 @@ class Database:
 
     def close(self) -> None:
         self._connection.close()
+        self.witness.close()
 
     def check(self) -> None:
         if self._failure:
@@ -101,7 +103,8 @@ class Database:
         """Yield rows one by one. Finish with them, or drop the iterator, before the next await."""
         self.check()
         try:
-            yield from self._connection.execute(sql, parameters)
+            # Not the cursor itself, which would complain if it were dropped after the database has closed.
+            yield from iter(self._connection.execute(sql, parameters).fetchone, None)
         except (sqlite3.Error, UnicodeDecodeError) as error:
             raise self._fail(error) from error
 

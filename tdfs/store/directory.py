@@ -2,12 +2,15 @@
 
 import fcntl
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tdfs.errors import ConfigError
-from tdfs.store.faults import Damaged
+from tdfs.store.faults import Damaged, seal, unseal
+
+_SQLITE_HEADER = re.compile(rb"SQLite format 3\0..[\1\2]{2}.{80}", re.DOTALL)
 
 
 class Directory:
@@ -17,14 +20,23 @@ class Directory:
         self._used = path / "used"  # Tells a database that was lost from one that was never made.
         self._damaged = path / "damaged"
 
+    @property
+    def used(self) -> bool:
+        return self._used.exists()
+
     def check(self) -> None:
         if self._damaged.exists():
             raise Damaged(self._damaged.read_text(errors="replace").strip())
-        if self._used.exists() and not (self.database.exists() and self.database.stat().st_size):
-            raise Damaged("the database is missing or empty")
+        if self.used:
+            if not self.database.exists():
+                raise Damaged("the database is missing")
+            # SQLite would take a stump for a new database, and a later format for one that it may only read.
+            with self.database.open("rb") as file:
+                if not _SQLITE_HEADER.match(file.read(100)):
+                    raise Damaged("the database is empty, or its header is damaged")
 
     def mark_used(self) -> None:
-        if not self._used.exists():
+        if not self.used:
             self._used.touch()
             _sync_directory(self.path)
             _sync_directory(self.path.resolve().parent)
@@ -34,6 +46,32 @@ class Directory:
         with suppress(OSError):
             self._damaged.write_text(f"{damage}\n")
             _sync_directory(self.path)
+
+
+class Witness:
+    """The number of the last commit that was synced, kept outside the database.
+
+    A write-ahead log that has lost its end looks like a crash, unless the witness has seen further. It is written
+    after each sync and never synced itself. So a power cut may leave it behind or torn, but never ahead.
+    """
+
+    def __init__(self, directory: Directory) -> None:
+        path = directory.path / "witness"
+        path.touch()
+        self._file = path.open("r+b", buffering=0)
+
+    def read(self) -> int:
+        try:
+            return int.from_bytes(unseal(("witness",), os.pread(self._file.fileno(), 12, 0)))
+        except (OSError, Damaged):
+            return 0
+
+    def write(self, commit: int) -> None:
+        with suppress(OSError):
+            os.pwrite(self._file.fileno(), seal(("witness",), commit.to_bytes(8)), 0)
+
+    def close(self) -> None:
+        self._file.close()
 
 
 @contextmanager
