@@ -18,10 +18,14 @@ FRAME_BYTES = VALUE_BYTES + 2 * MIB  # Whatever was accepted must fit every mess
 GREETING_BYTES = 4 * KIB  # A stranger's first frame earns no large buffer.
 FRAME_MESSAGES = 1024  # A frame is handled without a pause, so it must be short work.
 CONNECTIONS = 4096  # Each costs two tasks and a descriptor.
+UNGREETED_CONNECTIONS = 1024  # Besides those. A real caller greets at once, so the oldest makes way.
 PARKED_REQUESTS = 20_000  # Requests that wait on one connection: listeners, and writers behind a lock.
 PARKED_REQUEST_BYTES = 4 * KIB  # About what the task of each costs.
 PARKED_BYTES = 256 * MIB  # Their tasks and contents, over all connections.
 SEND_BUFFER_BYTES = 8 * MIB  # A peer that is this far behind is sent only what somebody waits for.
+BUFFER_BYTES = 128 * MIB  # Of frames half received and replies not yet sent, over all connections.
+FREE_BUFFER_BYTES = 16 * KIB  # A connection may always hold this much, so small calls pass when large ones cannot.
+BURST_BYTES = 4 * MIB  # Of large frames served without a pause. A commit and a fold copy them several times.
 
 # How work is cut up.
 BUCKETS = 1024  # Spreads evenly over a hundred coordinators, and the whole table is a few KiB.

@@ -6,6 +6,7 @@ import trio
 
 from tdfs import limits
 from tdfs.codec import encode
+from tdfs.coordinator.buffers import Buffers
 from tdfs.coordinator.service import Service
 from tdfs.coordinator.site import Parked
 from tdfs.entries import weight
@@ -17,24 +18,57 @@ logger = logging.getLogger(__name__)
 
 
 class Connection:
-    def __init__(self, service: Service, channel: Channel, caller: str) -> None:
+    def __init__(self, service: Service, buffers: Buffers, channel: Channel, caller: str) -> None:
         self._service = service
+        self._buffers = buffers
         self._channel = channel
         self._caller = caller
-        self._outbox = Outbox()
+        self._outbox = Outbox(self._account)
+        self._scope = trio.CancelScope()
+        self._incoming = 0  # Bytes of the frame that is arriving, or being served.
+        self._short_of_room = False
         self._parked = 0
         self._verbose = logger.isEnabledFor(logging.DEBUG)
 
     async def serve(self) -> None:
+        try:
+            with self._scope:
+                await self._serve()
+        finally:
+            self._buffers.release(self._channel)
+
+    async def _serve(self) -> None:
         async with trio.open_nursery() as nursery:
             # No frame leaves before every vote so far is on disk. The writer runs after the readers
             # that had something to read, so all of their votes share the commit.
             nursery.start_soon(self._channel.send_from, self._outbox, self._service.site.replicas.sync_votes)
             while True:
-                for call in decode_calls(await self._channel.receive()):
-                    if self._outbox.full:
-                        await self._outbox.room()
-                    self._take(call, nursery)
+                await self._serve_frame(nursery)
+
+    async def _serve_frame(self, nursery: trio.Nursery) -> None:
+        for call in await self._receive():
+            if self._outbox.full:
+                await self._outbox.room()
+            if self._short_of_room:
+                # Large replies that are made only to be dropped must not crowd out the other connections.
+                self._short_of_room = False
+                await self._service.site.host.back_off()
+            self._take(call, nursery)
+
+    async def _receive(self) -> list[Call]:
+        payload = await self._channel.receive(hold=self._hold)
+        if len(payload) > limits.FREE_BUFFER_BYTES:
+            self._hold(len(payload))
+            await self._buffers.pace(len(payload))
+        return decode_calls(payload)
+
+    def _hold(self, incoming: int) -> None:
+        self._incoming = incoming
+        self._account()
+
+    def _account(self) -> None:
+        if not self._scope.cancel_called:
+            self._buffers.hold(self._channel, self._incoming + self._outbox.held, self._scope.cancel)
 
     def _take(self, call: Call, nursery: trio.Nursery) -> None:
         if self._verbose:
@@ -61,9 +95,17 @@ class Connection:
         self._answer(id, Declined() if self._outbox.full else reply)
 
     def _answer(self, id: int, reply: Reply) -> None:
+        message = encode(Answer(id, reply))
+        large = self._outbox.held + len(message) > limits.FREE_BUFFER_BYTES
+        if large and (self._scope.cancel_called or not self._buffers.make_room(len(message))):
+            self._short_of_room = True
+            reply = Declined()
+            message = encode(Answer(id, reply))
         if self._verbose:
             logger.debug("to %r: %d %.300r", self._caller, id, reply)
-        self._outbox.post(id, encode(Answer(id, reply)))
+        self._outbox.post(id, message)
+        if large:
+            self._account()
 
 
 def _held_bytes(call: Call) -> int:

@@ -2,12 +2,15 @@
 
 import errno
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import trio
 
 from tdfs import limits
 from tdfs.codec import Malformed
+from tdfs.coordinator.buffers import Buffers
 from tdfs.coordinator.connection import Connection
 from tdfs.coordinator.founding import Founding
 from tdfs.coordinator.service import Service
@@ -40,7 +43,9 @@ class Door:
         self._name = name
         self._founding = founding
         self._excuse = excuse  # Why this coordinator serves nobody.
-        self._connections = 0
+        self._connections = 0  # That were welcomed.
+        self._ungreeted: dict[trio.CancelScope, None] = {}  # Oldest first.
+        self._buffers = Buffers(host.timing.round)
         self.service: Service | None = None
 
     async def accept_from(self, listener: trio.abc.Listener[Any]) -> None:
@@ -55,7 +60,6 @@ class Door:
                     await trio.sleep(self._host.timing.reopen)
 
     async def _attend(self, stream: trio.abc.Stream) -> None:
-        self._connections += 1
         with contained("a connection"):
             try:
                 await self._converse(Channel(stream))
@@ -64,24 +68,45 @@ class Door:
             except* CONNECTION_ERRORS:
                 pass
             finally:
-                self._connections -= 1
                 await trio.aclose_forcefully(stream)
 
     async def _converse(self, channel: Channel) -> None:
-        hello = answer = None
-        with trio.move_on_after(self._host.timing.dial) as greeting:
+        with self._time_to_greet() as greeting:
             try:
                 hello = await receive_greeting(channel, limits.GREETING_BYTES)
                 answer = self._answer(hello)
             except WrongProtocol as error:
-                answer = Unwelcome(f"the caller is not understood: {error}")
-            await send_greeting(channel, answer)
-        if self.service and isinstance(hello, Hello) and isinstance(answer, Welcome) and not greeting.cancelled_caught:
+                await send_greeting(channel, Unwelcome(f"the caller is not understood: {error}"))
+                return
+            if not isinstance(answer, Welcome):
+                await send_greeting(channel, answer)
+                return
+        if greeting.cancelled_caught:
+            return
+        assert self.service and isinstance(hello, Hello)
+        self._connections += 1
+        try:
+            with trio.move_on_after(self._host.timing.dial) as welcoming:
+                await send_greeting(channel, answer)
+            if not welcoming.cancelled_caught:
+                await Connection(self.service, self._buffers, channel, hello.node).serve()
+        finally:
+            self._connections -= 1
+            if hello.role is Role.TWOPC:
+                self.service.watchers.leave(hello.node)
+
+    @contextmanager
+    def _time_to_greet(self) -> Iterator[trio.CancelScope]:
+        if len(self._ungreeted) >= limits.UNGREETED_CONNECTIONS:
+            oldest = next(iter(self._ungreeted))
+            del self._ungreeted[oldest]
+            oldest.cancel()
+        with trio.move_on_after(self._host.timing.dial) as scope:
+            self._ungreeted[scope] = None
             try:
-                await Connection(self.service, channel, hello.node).serve()
+                yield scope
             finally:
-                if hello.role is Role.TWOPC:
-                    self.service.watchers.leave(hello.node)
+                self._ungreeted.pop(scope, None)
 
     def _answer(self, hello: Greeting) -> Greeting:
         if self._founding is None:
@@ -95,6 +120,6 @@ class Door:
         view = self.service.site.peers.view
         if hello.cluster_id not in (None, view.cluster_id):
             return Unwelcome(f"it belongs to another cluster: {view.cluster_id}, not {hello.cluster_id}")
-        if self._connections > limits.CONNECTIONS:
+        if self._connections >= limits.CONNECTIONS:
             return Unwelcome(f"{self._name} has reached its limit of {limits.CONNECTIONS} connections")
         return Welcome(self._founding.identity.store_id, self.service.lock_timeout, None if hello.cluster_id else view)

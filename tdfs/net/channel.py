@@ -7,7 +7,7 @@ import trio
 
 from tdfs import limits
 from tdfs.codec import Malformed, encode_array
-from tdfs.net.frames import FrameDecoder, frame
+from tdfs.net.frames import HEADER_BYTES, FrameDecoder, frame
 from tdfs.tasks import Signal
 
 # Each of these ends its connection, and nothing else.
@@ -17,15 +17,23 @@ CONNECTION_ERRORS = (OSError, trio.BrokenResourceError, trio.ClosedResourceError
 class Outbox:
     """Encoded messages that wait for the connection's one writer, by the id of their call."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_sent: Callable[[], None] = lambda: None) -> None:
+        self._on_sent = on_sent
         self._messages: dict[int, bytes] = {}
         self._size = 0
+        self._taken: list[bytes] = []  # What the writer is sending.
+        self._taken_size = 0
         self._filled = Signal()
         self._drained = Signal()
 
     @property
     def full(self) -> bool:
         return self._size > limits.SEND_BUFFER_BYTES
+
+    @property
+    def held(self) -> int:
+        """The bytes that wait, or are being sent."""
+        return self._size + self._taken_size
 
     def post(self, id: int, message: bytes) -> None:
         if id not in self._messages:
@@ -41,15 +49,20 @@ class Outbox:
             await self._drained.wait()
 
     async def take(self) -> list[bytes]:
-        """Wait for messages, and return as many as belong in one frame."""
+        """Wait for messages, and return as many as belong in one frame. The list is good until the next call."""
+        self._taken.clear()  # Or an idle writer would keep its last frame.
+        self._taken_size = 0
+        self._on_sent()
         while not self._messages:
             await self._filled.wait()
+        waiting = self._size
         if self._size <= limits.BATCH_BYTES and len(self._messages) <= limits.FRAME_MESSAGES:
             taken = list(self._messages.values())
             self._messages.clear()
             self._size = 0
         else:
             taken = self._take_some()
+        self._taken, self._taken_size = taken, waiting - self._size
         self._drained.notify()
         return taken
 
@@ -70,26 +83,35 @@ class Channel:
         self._stream = stream
         self._decoder = FrameDecoder()
         self._received = 0  # Since the last whole frame.
+        self._buffered = 0
         self.progress_at = trio.current_time()  # When the other end last showed that it is there.
 
     @property
     def in_mid_frame(self) -> bool:
         return self._received > 0
 
-    async def receive(self, limit: int = limits.FRAME_BYTES) -> bytearray:
+    async def receive(self, limit: int = limits.FRAME_BYTES, hold: Callable[[int], None] | None = None) -> bytearray:
+        """Before each wait for more, `hold` is told how many bytes are buffered."""
         while (payload := self._decoder.next(limit)) is None:
-            data = await self._stream.receive_some()
-            if not data:
-                raise trio.BrokenResourceError("the connection was closed")
-            self.progress_at = trio.current_time()
-            self._received += len(data)
-            self._decoder.feed(data)
+            if hold:
+                hold(self._buffered)
+            self._feed(await self._stream.receive_some())
         self._received = 0
+        self._buffered -= HEADER_BYTES + len(payload)
         return payload
+
+    def _feed(self, data: bytes | bytearray) -> None:
+        if not data:
+            raise trio.BrokenResourceError("the connection was closed")
+        self.progress_at = trio.current_time()
+        self._received += len(data)
+        self._buffered += len(data)
+        self._decoder.feed(data)
 
     async def send(self, payload: bytes) -> None:
         """A cancelled call may leave half a frame, so the connection must end with it."""
         data = memoryview(frame(payload))
+        del payload  # A peer that is not reading would pin one more copy.
         await self._stream.send_all(data[: limits.SLICE_BYTES])
         for start in range(limits.SLICE_BYTES, len(data), limits.SLICE_BYTES):
             await self._stream.send_all(data[start : start + limits.SLICE_BYTES])
