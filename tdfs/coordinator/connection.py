@@ -16,6 +16,8 @@ from tdfs.paxos import Accept
 
 logger = logging.getLogger(__name__)
 
+_COPIES = 2  # Of a reply that is being sent: itself, and its frame.
+
 
 class Connection:
     def __init__(self, service: Service, buffers: Buffers, channel: Channel, caller: str) -> None:
@@ -68,7 +70,7 @@ class Connection:
 
     def _account(self) -> None:
         if not self._scope.cancel_called:
-            self._buffers.hold(self._channel, self._incoming + self._outbox.held, self._scope.cancel)
+            self._buffers.hold(self._channel, self._incoming + _COPIES * self._outbox.held, self._scope.cancel)
 
     def _take(self, call: Call, nursery: trio.Nursery) -> None:
         if self._verbose:
@@ -96,8 +98,8 @@ class Connection:
 
     def _answer(self, id: int, reply: Reply) -> None:
         message = encode(Answer(id, reply))
-        large = self._outbox.held + len(message) > limits.FREE_BUFFER_BYTES
-        if large and (self._scope.cancel_called or not self._buffers.make_room(len(message))):
+        large = _COPIES * (self._outbox.held + len(message)) > limits.FREE_BUFFER_BYTES
+        if large and (self._scope.cancel_called or not self._buffers.make_room(_COPIES * len(message))):
             self._short_of_room = True
             reply = Declined()
             message = encode(Answer(id, reply))
