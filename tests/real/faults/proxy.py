@@ -1,0 +1,50 @@
+"""A TCP proxy in front of a coordinator, through which its connections can be cut."""
+
+from contextlib import suppress
+
+import trio
+
+from tdfs.local import LOOPBACK
+
+BROKEN = (OSError, trio.BrokenResourceError, trio.ClosedResourceError)
+
+
+class Proxy:
+    def __init__(self, port, target, random):
+        self._port = port
+        self._target = target
+        self._random = random
+        self._connections = {}
+        self.swallowing = set()  # Directions, "requests" or "replies", in which nothing arrives.
+        self.tearing = 0.0  # The chance that a connection ends in the middle of what it carries.
+
+    async def run(self, task_status=trio.TASK_STATUS_IGNORED):
+        await trio.serve_tcp(self._attend, self._port, host=LOOPBACK, task_status=task_status)
+
+    def cut(self):
+        for scope in self._connections:
+            scope.cancel()
+
+    async def _attend(self, caller):
+        with suppress(*BROKEN):
+            async with await trio.open_tcp_stream(LOOPBACK, self._target) as node, trio.open_nursery() as nursery:
+                scope = nursery.cancel_scope
+                self._connections[scope] = None
+                nursery.start_soon(self._carry, caller, node, "requests", scope)
+                await self._carry(node, caller, "replies", scope)
+
+    async def _carry(self, source, sink, direction, scope):
+        lost = False  # TCP never leaves a gap: after a loss, the connection stays silent.
+        try:
+            with suppress(*BROKEN):
+                async for data in source:
+                    lost |= direction in self.swallowing
+                    if lost:
+                        continue
+                    if self._random.random() < self.tearing:
+                        await sink.send_all(data[: self._random.randrange(len(data))])
+                        break
+                    await sink.send_all(data)
+        finally:
+            self._connections.pop(scope, None)
+            scope.cancel()
