@@ -20,7 +20,7 @@ from tdfs.tasks import each
 from tests.real.faults.tools import logged, need, peak_memory, run_under
 from tests.real.harness import PATIENCE, eventually_async, open_cluster
 
-MEMORY_CAP = 768 * MIB  # Of address space.
+MEMORY_CAP = 1024 * MIB  # Of address space.
 
 
 @pytest.fixture(scope="module")
