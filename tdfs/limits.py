@@ -25,7 +25,6 @@ PARKED_BYTES = 256 * MIB  # Their tasks and contents, over all connections.
 SEND_BUFFER_BYTES = 8 * MIB  # A peer that is this far behind is sent only what somebody waits for.
 BUFFER_BYTES = 128 * MIB  # Of frames half received and replies not yet sent, over all connections.
 FREE_BUFFER_BYTES = 16 * KIB  # A connection may always hold this much, so small calls pass when large ones cannot.
-BURST_BYTES = 4 * MIB  # Of large frames served without a pause. A commit and a fold copy them several times.
 
 # How work is cut up.
 BUCKETS = 1024  # Spreads evenly over a hundred coordinators, and the whole table is a few KiB.

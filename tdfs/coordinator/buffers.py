@@ -24,8 +24,6 @@ class Buffers:
         self._patience = patience  # A connection that has not moved for this long has stalled.
         self._holdings: dict[Channel, _Holding] = {}  # Oldest first.
         self._total = 0
-        self._burst = 0
-        self._burst_size = 0
 
     def hold(self, channel: Channel, size: int, close: Callable[[], None]) -> None:
         """Note what a connection holds now. Over the limit the newest are closed, so that the oldest can finish."""
@@ -53,16 +51,6 @@ class Buffers:
                 if self._total + size <= limits.BUFFER_BYTES:
                     return True
         return False
-
-    async def pace(self, size: int) -> None:
-        """Wait for a large frame's turn, so that the store can write out one burst before it gets the next."""
-        while self._burst_size >= limits.BURST_BYTES:
-            burst = self._burst
-            await trio.lowlevel.checkpoint()
-            if burst == self._burst:
-                self._burst += 1
-                self._burst_size = 0
-        self._burst_size += size
 
     def _close(self, channel: Channel) -> None:
         logger.warning("closed a connection: frames in transit are at their limit of %d bytes", limits.BUFFER_BYTES)

@@ -12,7 +12,7 @@ from tdfs.coordinator.site import Parked
 from tdfs.entries import weight
 from tdfs.net.channel import Channel, Outbox
 from tdfs.net.messages import Answer, Call, Declined, HandOver, Reply, decode_calls
-from tdfs.paxos import Accept
+from tdfs.paxos import Accept, Chosen
 
 logger = logging.getLogger(__name__)
 
@@ -48,21 +48,17 @@ class Connection:
                 await self._serve_frame(nursery)
 
     async def _serve_frame(self, nursery: trio.Nursery) -> None:
-        for call in await self._receive():
+        replicas = self._service.site.replicas
+        for call in decode_calls(await self._channel.receive(hold=self._hold)):
             if self._outbox.full:
                 await self._outbox.room()
             if self._short_of_room:
                 # Large replies that are made only to be dropped must not crowd out the other connections.
                 self._short_of_room = False
                 await self._service.site.host.back_off()
+            while replicas.behind and isinstance(call.request, Accept | Chosen | HandOver):
+                await replicas.folded.wait()
             self._take(call, nursery)
-
-    async def _receive(self) -> list[Call]:
-        payload = await self._channel.receive(hold=self._hold)
-        if len(payload) > limits.FREE_BUFFER_BYTES:
-            self._hold(len(payload))
-            await self._buffers.pace(len(payload))
-        return decode_calls(payload)
 
     def _hold(self, incoming: int) -> None:
         self._incoming = incoming

@@ -36,6 +36,8 @@ class Journal:
                 raise Damaged(f"commit {self._sequence + 1} is missing from the journal")
             self._sequence = sequence
             yield from _decode_records(unseal((sequence,), blob))
+        if (synced := self._database.witness.read()) > self._sequence:
+            raise Damaged(f"{synced} commits were synced, and only {self._sequence} are left")
 
     def add(self, name: str, message: Message, size: int, *, vote: bool) -> None:
         self._held.append(Record(name, message))
@@ -52,6 +54,7 @@ class Journal:
             sequence = self._sequence + 1
             row = (sequence, seal((sequence,), encode(self._held)))
             self._database.query("INSERT INTO journal VALUES (?, ?)", row)
+            self._database.witness.write(sequence)
             self._sequence = sequence
             self._held.clear()
             self._holds_vote = False

@@ -1,7 +1,7 @@
 """All of a coordinator's replicas: every change to one goes through here, and into the journal."""
 
 import heapq
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator
 from itertools import takewhile
 
@@ -90,7 +90,7 @@ class Replicas:
         replica = self[name]
         if (value := replica.acceptor.value_of(chosen)) is not None:
             replica.learn(Learned(chosen, value))
-            self._record(replica, chosen, 0, vote=False)
+            self._record(replica, chosen, len(value), vote=False)  # It stays in memory until it is folded.
             self.on_change(replica)
         return replica.slot >= chosen.slot
 
@@ -110,22 +110,30 @@ class Replicas:
     def sync(self) -> None:
         self._journal.sync()
 
+    @property
+    def behind(self) -> bool:
+        """Values arrive faster than they are folded. Whoever brings more should wait for `folded`."""
+        return self._journal.size >= limits.FOLD_BYTES
+
     async def keep_folding(self, interval: float) -> None:
         while True:
-            with trio.move_on_after(interval if self._journal.size < limits.FOLD_BYTES else 0) as self._pause:
+            with trio.move_on_after(0 if self.behind else interval) as self._pause:
                 await trio.sleep_forever()
-            if self._dirty:
+            if self._dirty or self._journal.size:
                 await self.fold()
 
     async def fold(self) -> None:
         """Move what has changed into the per-file tables, letting requests in between its commits."""
         mark = self._journal.cut()
-        names = list(self._dirty)
-        for start in range(0, len(names), limits.FOLD_FILES):
-            replicas = [self._dirty[name] for name in names[start : start + limits.FOLD_FILES]]
+        waiting = deque(self._dirty.values())
+        while waiting:
+            replicas = _take_for_one_commit(waiting)
             self.tables.fold(replicas)
             for replica in replicas:
-                self._keep(self._dirty.pop(replica.name))
+                del self._dirty[replica.name]
+                # The cache is bounded by count, so a large value that is still undecided waits on disk.
+                if _held_bytes(replica) <= limits.FREE_BUFFER_BYTES:
+                    self._keep(replica)
             await trio.lowlevel.checkpoint()
         with self.database.transaction():
             self._journal.discard(mark)
@@ -133,7 +141,7 @@ class Replicas:
 
     def _record(self, replica: Replica, message: Message, size: int, *, vote: bool) -> None:
         self._journal.add(self._soil(replica).name, message, _RECORD_BYTES + size, vote=vote)
-        if self._journal.size >= limits.FOLD_BYTES:
+        if self.behind:
             self._pause.cancel()
 
     def _soil(self, replica: Replica) -> Replica:
@@ -145,3 +153,19 @@ class Replicas:
         if len(self._clean) >= limits.KEPT_REPLICAS:
             self._clean.popitem(last=False)
         self._clean[replica.name] = replica
+
+
+def _take_for_one_commit(waiting: deque[Replica]) -> list[Replica]:
+    """A commit copies its values several times, so it is bounded in bytes too."""
+    taken: list[Replica] = []
+    size = 0
+    while waiting and len(taken) < limits.FOLD_FILES and size < limits.FOLD_BYTES:
+        taken.append(replica := waiting.popleft())
+        size += _held_bytes(replica)
+    return taken
+
+
+def _held_bytes(replica: Replica) -> int:
+    accepted = len(replica.acceptor.accepted.value) if replica.acceptor.accepted else 0
+    learned = sum(len(slot.learned.value) for slot in replica.recent)
+    return accepted + learned + sum(len(write.data) for write in replica.state.voted)

@@ -58,6 +58,11 @@ def is_free(port):
         return True
 
 
+def hurry(fs, timeout):
+    """Shorten a client's timeout for calls that are meant to run out of it. Its set-up had all the time it needed."""
+    fs._session.timeout = timeout
+
+
 def children(pid):
     return [int(word) for word in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
 

@@ -5,6 +5,7 @@ import trio
 
 import tdfs
 from tdfs import limits
+from tests.real.harness import hurry
 from tests.real.inspection import inspect
 
 
@@ -86,7 +87,8 @@ async def test_a_write_waits_for_the_lock_and_does_not_hold_back_its_owner(clust
 
 async def test_a_write_that_gives_up_on_a_lock_is_not_done(cluster, fs, pair):
     a, _ = pair
-    async with fs.transaction(a), cluster.connect(timeout=1) as hasty:
+    async with fs.transaction(a), cluster.connect() as hasty:
+        hurry(hasty, 0.5)
         with pytest.raises((tdfs.Unavailable, tdfs.OutcomeUnknown)) as raised:
             await hasty.put(a, "new")
     await fs.append(a, "!")

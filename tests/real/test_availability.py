@@ -7,7 +7,7 @@ import pytest
 import trio
 
 import tdfs
-from tests.real.harness import PATIENCE, TDFS, Cluster, eventually, eventually_async
+from tests.real.harness import PATIENCE, TDFS, Cluster, eventually, eventually_async, hurry
 from tests.real.inspection import inspect
 
 faults = pytest.mark.parametrize(
@@ -77,9 +77,10 @@ async def test_without_a_majority_a_call_ends_with_the_truthful_error(new_cluste
     async with cluster.connect() as patient:
         await patient.create("read")
         await patient.create("first")
-    async with cluster.connect(timeout=1.5) as fs:
+    async with cluster.connect() as fs:
         await fs.create("repeat")
         fail(cluster, "c2", "c3")
+        hurry(fs, 0.5)
         async with trio.open_nursery() as calls:
             calls.start_soon(attempt, "get", partial(fs.get, "read"))
             calls.start_soon(attempt, "list", partial(anext, fs.list()))

@@ -135,7 +135,7 @@ def test_a_node_of_another_cluster_is_named_and_takes_no_part(new_cluster):
     eventually(lambda: b"another cluster" in report().out)
 
     async def read_through_every_address():
-        async with ours.connect(timeout=PATIENCE / 6) as fs:
+        async with ours.connect() as fs:
             return await fs.get("f")
 
     assert [trio.run(read_through_every_address) for _ in range(10)] == [b"ours"] * 10
