@@ -43,6 +43,7 @@ class Line:
             try:
                 await job.result()
             except Error as error:
+                await trio.lowlevel.checkpoint_if_cancelled()  # The shell's own end is no failure of this line.
                 complain(f"{self.place}: {error}")
                 status = max(status, status_of(error))
         return status
