@@ -1,5 +1,6 @@
 """What a log holds, and what replay answers. `tdfs.log` gives them their meaning."""
 
+from collections.abc import Iterable
 from enum import IntEnum, StrEnum
 from typing import Annotated
 
@@ -7,17 +8,25 @@ from msgspec import Meta
 
 from tdfs import limits
 from tdfs.codec import Count, Decoder, Malformed, Value
+from tdfs.extents import Extent, check_extents, chunks_of
 
 TxId = Annotated[str, Meta(max_length=64)]
 Name = Annotated[str, Meta(min_length=1, max_length=limits.NAME_BYTES)]
 Prefix = Annotated[str, Meta(max_length=limits.NAME_BYTES)]
+Key = Annotated[str, Meta(max_length=limits.KEY_BYTES)]
+Digest = Annotated[bytes, Meta(max_length=32)]
 
 
 class Kind(StrEnum):
     CREATE = "create"
     PUT = "put"
     APPEND = "append"
+    WRITE = "write"
+    TRUNCATE = "truncate"
     DELETE = "delete"
+
+
+REPLACING = frozenset({Kind.CREATE, Kind.PUT, Kind.DELETE})  # These leave nothing of the old contents.
 
 
 class Role(StrEnum):
@@ -37,10 +46,18 @@ class Phase(IntEnum):
 
 
 class Write(Value, frozen=True, tag=1):
+    """`size` is that of the new contents, of what is appended, or for a `WRITE`, where its last extent stops."""
+
     kind: Kind
-    data: bytes = b""
-    create: bool = False  # A put or an append may create the file.
+    size: Count = 0
+    extents: Annotated[tuple[Extent, ...], Meta(max_length=limits.WRITE_EXTENTS)] = ()  # An append's start at 0.
+    create: bool = False  # It may create the file.
     if_version: Count | None = None  # A missing file compares as 0.
+    key: Key = ""  # An append with a key applies once.
+    digest: Digest = b""  # Of the bytes that go with the key.
+
+    def __post_init__(self) -> None:
+        check_extents(self.extents, self.size)
 
 
 class TXStart(Value, frozen=True, tag=2):
@@ -68,10 +85,11 @@ class TXAbort(Value, frozen=True, tag=6):
 
 
 class Forget(Value, frozen=True, tag=7):
-    """Drops the senders last heard at or before slot `horizon`, and commits that every file has."""
+    """Drops senders up to the slot `horizon`, commits that every file has, and keys up to the version `keys`."""
 
     horizon: Count = 0
     commits: Annotated[tuple[TxId, ...], Meta(max_length=limits.PAGE_ROWS)] = ()
+    keys: Count = 0
 
 
 Outcome = TXCommit | TXAbort
@@ -109,10 +127,24 @@ def decode_batch(value: bytes) -> Batch:
 def weight(entry: Entry) -> int:
     """About how many bytes an entry takes."""
     if isinstance(entry, Write):
-        return 32 + len(entry.data)
+        return 56 + 2 * len(entry.key) + sum([64 + len(extent.data) for extent in entry.extents])
     if isinstance(entry, TryTXCommit):
         return sum(map(weight, entry.writes)) + sum(len(name.encode()) + 3 for name in entry.files)
     return 80 * len(entry.commits) + 16 if isinstance(entry, Forget) else 80
+
+
+def chunks_in(entries: Iterable[Entry]) -> list[bytes]:
+    chunks: list[bytes] = []
+    for entry in entries:
+        if isinstance(entry, Write):
+            chunks += chunks_of(entry.extents)
+        elif isinstance(entry, TryTXCommit):
+            chunks += chunks_in(entry.writes)
+    return chunks
+
+
+def chunks_in_batch(batch: Batch) -> list[bytes]:
+    return [chunk for parcel in batch for chunk in chunks_in(parcel.entries)]
 
 
 class Stat(Value, frozen=True):
@@ -122,7 +154,8 @@ class Stat(Value, frozen=True):
     version: Count = 0
     size: Count = 0
     modified: float = 0.0
-    origin: Count = 0  # The version of the last edit at offset 0. Since then the contents have only grown.
+    origin: Count = 0  # The version of the last edit other than an append. Since then the contents have only grown.
+    kind: Kind | None = None  # Of the edit that made this version.
 
 
 class Refusal(IntEnum):
@@ -130,6 +163,8 @@ class Refusal(IntEnum):
     EXISTS = 2
     WRONG_VERSION = 3
     SKIPPED = 4  # The write that it was chained to did not succeed.
+    KEY_REUSED = 5
+    TOO_LARGE = 6
 
 
 class Written(Value, frozen=True, tag=1):
@@ -155,15 +190,24 @@ class Standing(Value, frozen=True, tag=4):
     stat: Stat
 
 
-Result = Written | Refused | Busy | Standing
+class KeyUse(Value, frozen=True, tag=5):
+    """The append that a key stands for. It is also the result of repeating it."""
+
+    digest: Digest
+    version: Count
+    offset: Count
+    size: Count
+
+
+Result = Written | KeyUse | Refused | Busy | Standing
 # A parcel's results, one for each entry. None: replay skipped it, and cannot tell whether it ever applied.
 Results = tuple[Result, ...] | None
 
 
 class Edit(Value, frozen=True):
-    """A committed change to the contents: `data` replaces whatever lies at or after `offset`."""
+    """A committed change to the contents. It touches no byte outside the `length` at `offset`, but may cut some off."""
 
-    version: Count
-    kind: Kind
+    stat: Stat  # After it.
     offset: Count
-    data: bytes
+    length: Count
+    extents: tuple[Extent, ...]

@@ -30,7 +30,19 @@ class OutcomeUnknown(Error):
 
 
 class Compacted(Error):
-    """The changes asked for are no longer kept."""
+    """The version, or the changes, asked for are no longer kept."""
+
+
+class KeyReused(Error):
+    """The append's key was used before on this file, with other contents."""
+
+
+class Incomplete(Error):
+    """Some files of a directory were not transferred. `problems` gives the cause for each."""
+
+    def __init__(self, message: str, problems: dict[str, str] | None = None) -> None:
+        super().__init__(message)
+        self.problems = problems or {}
 
 
 class InvalidName(Error, ValueError):

@@ -2,15 +2,17 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from random import Random
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import trio
 
 from tdfs.cluster.address import Address
 from tdfs.limits import Timing
+
+T = TypeVar("T")
 
 
 class Network(Protocol):
@@ -36,6 +38,12 @@ class Host:
     timing: Timing = field(default_factory=Timing)
     wall_clock: Callable[[], float] = time.time
     counts: Counter[str] = field(default_factory=Counter)  # How often each path off the fast one has run.
+    threads: Callable[[Callable[[], Any]], Awaitable[Any]] = trio.to_thread.run_sync
+
+    async def blocking(self, function: Callable[[], T]) -> T:
+        """Run what would hold up every other task: hashing, or a file's reads and syncs."""
+        result: T = await self.threads(function)
+        return result
 
     def new_id(self) -> str:
         return f"{self.random.getrandbits(64):016x}"

@@ -7,10 +7,14 @@ MIB = 1024 * KIB
 
 # What a caller can run into.
 NAME_BYTES = 1024  # Longer than any real path, short enough to send with every request.
-WRITE_BYTES = 8 * MIB  # One write, or one transaction's writes to one file, travels in one entry.
+KEY_BYTES = 256  # Of an append's key: room for any id, and a million of them still take little disk.
+FILE_BYTES = 2**50  # Offsets stay exact wherever they are taken for floats, as in JSON.
+WRITE_EXTENTS = 150_000  # One write travels in one entry. That many full chunks make 146 GiB.
+WRITE_BYTES = 10 * MIB  # That entry, or one transaction's entry for one file.
+GET_BYTES = 4 * 1024 * MIB  # Of contents that are returned whole. More should be streamed.
+CHANGE_BYTES = 8 * MIB  # A listener is told of a larger change without its bytes.
 TRANSACTION_FILES = 10_000  # The first file's vote lists them all.
 TRANSACTION_WRITES = 10_000  # To one file: they share its vote.
-TRANSACTION_BYTES = 256 * MIB  # The owner buffers them all.
 
 # What a node accepts.
 VALUE_BYTES = 22 * MIB  # The largest vote: WRITE_BYTES, and the longest list of the longest names.
@@ -28,15 +32,26 @@ BUCKETS = 1024  # Spreads evenly over a hundred coordinators, and the whole tabl
 BATCH_BYTES = 1 * MIB  # Beyond this, a larger batch saves nothing and delays what is behind it.
 BATCH_ENTRIES = 1024  # Their results are remembered, and rewritten with the file's row.
 PAGE_BYTES = 1 * MIB  # Of changes or slots in one reply, or in one stored row. One of any size fits.
-READ_BYTES = WRITE_BYTES  # Of contents in one reply: what one put wrote is never read in parts.
+CHUNK_BYTES = 1 * MIB  # Its sync costs little beside its bytes, and a small request behind it waits little.
+INLINE_BYTES = 64 * KIB  # Up to here, the entry is a cheaper vehicle than a chunk's own round trip and syncs.
+TRANSACTION_INLINE_BYTES = 32 * MIB  # Votes stay in memory, so beyond this even small writes go as chunks.
+READ_BYTES = CHUNK_BYTES  # Of contents in one reply.
+PIECE_BYTES = 16 * KIB  # A file's last row takes in its appends until it is this large. Each fold rewrites it.
 SLICE_BYTES = 256 * KIB  # A large frame moves in slices, which show that a slow link is alive.
 PAGE_ROWS = 1000  # Of names, changes or slots in one reply.
 FOLD_FILES = 200  # Folded in one commit, during which no request is served.
 FOLD_BYTES = 8 * MIB  # The journal that a restart replays stays about this small.
-CATCH_UP_FILES = 64  # Fetched at once.
+CATCH_UP_FILES = 64  # Fetched, or tidied, at once.
+SWEEP_ROWS = 200  # Trimmed, collected or given back in one step, during which no request is served.
+FILES_AT_ONCE = 16  # Of a directory. Each large one holds a few chunks in memory.
+CHUNKS_AT_ONCE = 3  # Of one transfer: enough to keep the network and the disks busy together.
+CLIENT_CHUNKS = 6  # Of all of a client's transfers. They fit SEND_BUFFER_BYTES.
+NODE_CHUNKS = 24  # That a coordinator has in hand. It declines more.
 
 # What stays in memory.
 CLIENT_CACHE_BYTES = 64 * MIB
+CACHED_FILE_BYTES = 8 * MIB  # A larger file would push out too many others.
+KEPT_CHANGES = 10_000  # A listener to a prefix that misses more than these lists its files again.
 KEPT_BALLOTS = 20_000  # Files that a proposer can write again in one round trip.
 KEPT_REPLICAS = 20_000  # Idle files that a coordinator serves without a query.
 KEPT_VERDICTS = 10_000
@@ -51,6 +66,8 @@ LOCAL_START = 60.0  # A busy machine starts many interpreters slowly.
 LOCAL_STOP = 5.0  # Then a node is killed, which loses nothing.
 LOCAL_PORT_WAIT = 1.0  # The nodes of a run that was just killed may still be on their way out.
 
+RETENTION = 3600.0  # Time enough to notice a bad write and read what it replaced.
+RETAINED_VERSIONS = 1000  # Bounds what a busy file keeps.
 DEFAULT_TIMEOUT = 10.0
 LOCK_TIMEOUT = 5.0  # Long enough for a busy owner to be heard, short enough to wait out.
 LOCK_MAX_AGE = 3600.0  # Long enough for a person at the shell.
@@ -93,8 +110,13 @@ class Timing:
 
     # Forgetting.
     forget_commits: float = 5.0  # Lets many commits share one entry.
-    fresh_slot: float = 60.0  # An older slot is not named in a parcel: it may near the horizon.
-    forget_senders: float = 300.0  # Far beyond `fresh_slot` and any sensible timeout together.
+    fresh_slot: float = 30.0  # An older slot is not named in a parcel: it may near the horizon.
+    forget_senders: float = 120.0  # Far beyond `fresh_slot` and any sensible timeout together.
+    forget_keys: float = 25 * 3600.0  # The promised 24 hours, and one for a timer that runs fast.
+    sweep: float = 1.0  # Between looks for history and chunks that can go.
+    listener_lag: float = 30.0  # Versions this young stay, however many there are, so that a burst drops no listener.
+    lease: float = 30.0  # How long an upload's chunks, or a reader's version, stay after their last heartbeat.
+    save_age: float = 60.0  # The running time that a restart may lose. That only delays forgetting.
 
     def scaled(self, factor: float) -> "Timing":
         return replace(self, **{field.name: getattr(self, field.name) * factor for field in fields(self)})

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import trio
+from msgspec.structs import replace
 
 from tdfs import limits
 from tdfs.client.inspection import NodeStatus, probe
@@ -104,8 +105,8 @@ def local_config(path: Path, port: int, coordinators: int | None, per_file: int 
     coordinators = coordinators or max(3, per_file or 3)
     per_file = per_file or (3 if coordinators >= 3 else 1)
     founders = tuple(Founder(f"c{n + 1}", Address(LOOPBACK, port + n)) for n in range(coordinators))
-    lock_timeout = stored.lock_timeout if stored else limits.LOCK_TIMEOUT
-    return parse_config(format_config(ClusterConfig(per_file, founders, lock_timeout)))
+    config = replace(stored, founders=founders) if stored else ClusterConfig(per_file, founders)
+    return parse_config(format_config(config))
 
 
 @contextmanager

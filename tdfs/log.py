@@ -1,20 +1,25 @@
 """Replay: what each entry does to a file. These are the only file semantics, and they are pure.
 
 Replay never reads the contents. It keeps their `Stat`, and emits the `Edit`s that make them up.
+Append keys are too many to keep in the state, so it emits those too, and is handed a way to look one up.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from msgspec import field
 from msgspec.structs import replace
 
+from tdfs import limits
 from tdfs.codec import Count, Value
 from tdfs.entries import (
+    REPLACING,
     Batch,
     Busy,
     Edit,
     Entry,
     Forget,
+    KeyUse,
     Kind,
     Parcel,
     Phase,
@@ -57,6 +62,7 @@ class FileState(Value, frozen=True):
     commits: dict[TxId, tuple[str, ...]] = field(default_factory=dict)  # With the files of each one's vote.
     senders: dict[int, Remembered] = field(default_factory=dict)
     horizon: Count = 0  # Parcels applied at or before this slot may be forgotten.
+    key_horizon: Count = 0  # Keys used at or before this version have expired.
 
     def phase(self, tx: TxId) -> Phase:
         if self.lock and self.lock.tx == tx:
@@ -64,31 +70,54 @@ class FileState(Value, frozen=True):
         return Phase.COMMITTED if tx in self.commits else Phase.ABSENT
 
 
+# Finds the latest use of a key in the slots before this one, expired or not.
+KeyLookup = Callable[[str], KeyUse | None]
+
+
+class Effects:
+    """What a slot does apart from changing the state."""
+
+    __slots__ = ("_earlier", "edits", "keys")
+
+    def __init__(self, earlier: KeyLookup) -> None:
+        self._earlier = earlier
+        self.edits: list[Edit] = []
+        self.keys: dict[str, KeyUse] = {}
+
+    def live_use(self, state: FileState, key: str) -> KeyUse | None:
+        use = self.keys.get(key) or self._earlier(key)
+        return use if use and use.version > state.key_horizon else None
+
+
 class Step(NamedTuple):
     """What one slot does."""
 
     state: FileState
     results: tuple[Results, ...]  # One for each parcel.
-    edits: list[Edit]
+    effects: Effects
 
 
-def replay(state: FileState, slot: int, batch: Batch) -> Step:
-    edits: list[Edit] = []
+def replay(state: FileState, slot: int, batch: Batch, keys: KeyLookup) -> Step:
+    effects = Effects(keys)
     results: list[Results] = []
     for parcel in batch:
         last = state.senders.get(parcel.sender)
-        if last and parcel.serial == last.serial:
+        if len(parcel.entries) == 1 and isinstance(forget := parcel.entries[0], Forget):
+            # Doing it twice does no harm, and remembering its sender would leave something to forget.
+            state = _forget(state, forget, slot)
+            results.append((Standing(Phase.ABSENT, state.stat),))
+        elif last and parcel.serial == last.serial:
             results.append(last.results)
         elif parcel.serial < last.serial if last else parcel.since < state.horizon:
             results.append(None)
         else:
-            state, fresh = _apply_parcel(state, slot, parcel, edits)
+            state, fresh = _apply_parcel(state, slot, parcel, effects)
             results.append(fresh)
-    return Step(state, tuple(results), edits)
+    return Step(state, tuple(results), effects)
 
 
 def _apply_parcel(
-    state: FileState, slot: int, parcel: Parcel, edits: list[Edit]
+    state: FileState, slot: int, parcel: Parcel, effects: Effects
 ) -> tuple[FileState, tuple[Result, ...]]:
     results: list[Result] = []
     result: Result
@@ -97,89 +126,121 @@ def _apply_parcel(
         if broken:
             result = Refused(Refusal.SKIPPED, state.stat.version)
         else:
-            state, result = apply(state, entry, slot, parcel.time, edits)
+            state, result = apply(state, entry, slot, parcel.time, effects)
             broken = parcel.chained and isinstance(result, Refused)
         results.append(result)
     last = Remembered(parcel.serial, slot, tuple(results))
     return replace(state, senders={**state.senders, parcel.sender: last}), last.results
 
 
-def apply(state: FileState, entry: Entry, slot: int, time: float, edits: list[Edit]) -> tuple[FileState, Result]:
-    """Apply one entry, and add what it does to the contents to `edits`."""
+def apply(state: FileState, entry: Entry, slot: int, time: float, effects: Effects) -> tuple[FileState, Result]:
     if state.lock and isinstance(entry, Write | TXStart):
         return state, Busy(state.lock.tx)
     if isinstance(entry, Write):
-        return _write(state, entry, time, edits)
+        return _write(state, entry, time, effects)
     if isinstance(entry, Forget):
         return _forget(state, entry, slot), Standing(Phase.ABSENT, state.stat)
 
     match entry, state.phase(entry.tx):
         case TXStart(), Phase.ABSENT:
             state = replace(state, lock=Lock(entry.tx, Phase.LOCKED))
-        case TryTXCommit(files=files, writes=writes), Phase.LOCKED if _all_succeed(state.stat, writes):
+        case TryTXCommit(files=files, writes=writes), Phase.LOCKED if _all_succeed(state, writes, effects):
             state = replace(state, lock=Lock(entry.tx, Phase.VOTED, files), voted=writes, voted_time=time)
         case TryTXAbort(), Phase.LOCKED:
             state = replace(state, lock=Lock(entry.tx, Phase.ABORTING))
         case TXCommit(), Phase.VOTED:
-            state = _commit(state, edits)
+            state = _commit(state, effects)
         case TXAbort(), Phase.LOCKED | Phase.VOTED | Phase.ABORTING:
-            state = replace(state, lock=None, voted=())
+            state = replace(state, lock=None, voted=(), voted_time=0.0)
     return state, Standing(state.phase(entry.tx), state.stat)
 
 
-def try_write(stat: Stat, write: Write, time: float) -> Written | Refused:
-    """Decide one write. An owner uses this too, to foresee what its vote will do."""
-    if write.kind is Kind.CREATE:
+def try_write(stat: Stat, write: Write, time: float, use: KeyUse | None = None) -> Written | KeyUse | Refused:
+    """Decide one write, given the live use of its key. An owner uses this too, to foresee what its vote will do."""
+    kind = write.kind
+    if use:
+        return use if use.digest == write.digest else Refused(Refusal.KEY_REUSED, use.version)
+    if kind is Kind.CREATE:
         if stat.exists:
             return Refused(Refusal.EXISTS, stat.version)
-    elif not stat.exists and (write.kind is Kind.DELETE or not write.create):
+    elif not stat.exists and (kind is Kind.DELETE or not write.create):
         return Refused(Refusal.MISSING, stat.version)
     current = stat.version if stat.exists else 0
     if write.if_version is not None and write.if_version != current:
         return Refused(Refusal.WRONG_VERSION, current)
 
-    version = stat.version + 1
-    if write.kind is Kind.DELETE:
-        return Written(Stat(False, version, 0, time, version), 0)
-    if write.kind is Kind.APPEND and stat.size:
-        return Written(Stat(True, version, stat.size + len(write.data), time, stat.origin), stat.size)
-    return Written(Stat(True, version, len(write.data), time, version), 0)
+    version = origin = stat.version + 1
+    offset, size = 0, write.size
+    if kind is Kind.DELETE:
+        size = 0
+    elif kind is Kind.APPEND:
+        offset, size = stat.size, stat.size + size
+        origin = stat.origin if stat.size else version
+    elif kind is Kind.WRITE:
+        offset, size = write.extents[0].offset if write.extents else 0, max(stat.size, size)
+    elif kind is Kind.TRUNCATE:
+        offset = size
+    if size > limits.FILE_BYTES:
+        return Refused(Refusal.TOO_LARGE, current)
+    return Written(Stat(kind is not Kind.DELETE, version, size, time, origin, kind), offset)
 
 
-def _write(state: FileState, write: Write, time: float, edits: list[Edit]) -> tuple[FileState, Result]:
-    result = try_write(state.stat, write, time)
-    if isinstance(result, Refused):
+def edit_of(write: Write, written: Written) -> Edit:
+    kind, stat, offset = write.kind, written.stat, written.offset
+    if kind is Kind.DELETE or kind is Kind.TRUNCATE:
+        return Edit(stat, offset, 0, ())
+    if kind in REPLACING or not offset:
+        return Edit(stat, 0, write.size, write.extents)
+    if kind is Kind.APPEND:
+        return Edit(stat, offset, write.size, tuple([extent.moved(offset) for extent in write.extents]))
+    return Edit(stat, offset, write.size - offset, write.extents)
+
+
+def use_of(write: Write, written: Written) -> KeyUse:
+    return KeyUse(write.digest, written.stat.version, written.offset, written.stat.size)
+
+
+def _write(state: FileState, write: Write, time: float, effects: Effects) -> tuple[FileState, Result]:
+    result = try_write(state.stat, write, time, effects.live_use(state, write.key) if write.key else None)
+    if not isinstance(result, Written):
         return state, result
-    data = b"" if write.kind is Kind.DELETE else write.data
-    edits.append(Edit(result.stat.version, write.kind, result.offset, data))
+    effects.edits.append(edit_of(write, result))
+    if write.key:
+        effects.keys[write.key] = use_of(write, result)
     return replace(state, stat=result.stat), result
 
 
-def _all_succeed(stat: Stat, writes: tuple[Write, ...]) -> bool:
+def _all_succeed(state: FileState, writes: tuple[Write, ...], effects: Effects) -> bool:
+    stat, keys = state.stat, [write.key for write in writes if write.key]
+    if len(set(keys)) < len(keys) or any(effects.live_use(state, key) for key in keys):
+        return False
     for write in writes:
         result = try_write(stat, write, 0.0)
-        if isinstance(result, Refused):
+        if not isinstance(result, Written):
             return False
         stat = result.stat
     return True
 
 
-def _commit(state: FileState, edits: list[Edit]) -> FileState:
+def _commit(state: FileState, effects: Effects) -> FileState:
     lock = state.lock
     assert lock
     for write in state.voted:
-        state, result = _write(state, write, state.voted_time, edits)
+        state, result = _write(state, write, state.voted_time, effects)
         assert isinstance(result, Written), "the vote checked it, and the lock has held since"
-    return replace(state, lock=None, voted=(), commits={**state.commits, lock.tx: lock.files})
+    return replace(state, lock=None, voted=(), voted_time=0.0, commits={**state.commits, lock.tx: lock.files})
 
 
 def _forget(state: FileState, forget: Forget, slot: int) -> FileState:
-    # A horizon in the future would skip every parcel until then.
+    # A horizon in the future would skip every parcel, or expire every key, until then.
     horizon = max(state.horizon, min(forget.horizon, slot - 1))
+    senders = {sender: last for sender, last in state.senders.items() if last.slot > horizon}
     dropped = set(forget.commits)
     return replace(
         state,
+        stat=state.stat if state.stat.exists or senders else Stat(False, state.stat.version),
         horizon=horizon,
-        senders={sender: last for sender, last in state.senders.items() if last.slot > horizon},
+        senders=senders,
         commits={tx: files for tx, files in state.commits.items() if tx not in dropped},
+        key_horizon=max(state.key_horizon, min(forget.keys, state.stat.version)),
     )

@@ -1,7 +1,7 @@
 """Small patterns of trio tasks that several roles share."""
 
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterator, Sequence
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import TypeVar
 
@@ -82,6 +82,35 @@ async def each(function: Callable[[T], Awaitable[R]], items: Sequence[T]) -> lis
     if errors:
         raise errors[min(errors)]
     return [results[position] for position in range(len(items))]
+
+
+async def for_each(function: Callable[[T], Awaitable[object]], items: AsyncIterable[T], at_once: int) -> None:
+    """Call `function` on the items as they come, a few at a time. The first error ends it all, and is raised."""
+    room = trio.Semaphore(at_once)
+    errors: list[Exception] = []
+
+    async def call(item: T) -> None:
+        try:
+            await function(item)
+        except Exception as error:
+            errors.append(error)
+            scope.cancel()
+        room.release()
+
+    with trio.CancelScope() as scope:
+        async with background() as nursery:
+            async for item in items:
+                await room.acquire()
+                nursery.start_soon(call, item)
+            for _ in range(at_once):
+                await room.acquire()
+    if errors:
+        raise errors[0]
+
+
+async def iterate(items: Iterable[T]) -> AsyncIterator[T]:
+    for item in items:
+        yield item
 
 
 class Chores:

@@ -5,16 +5,21 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import TypeVar
 
 from tdfs import limits
+from tdfs.client.arguments import check_count, not_found
 from tdfs.client.files import Files
-from tdfs.client.listener import Listener, listen
+from tdfs.client.follower import listen
+from tdfs.client.listener import Listener
 from tdfs.client.listing import list_files
+from tdfs.client.prefix import listen_prefix
 from tdfs.client.reads import ReadJob
 from tdfs.client.session import Session, open_session
+from tdfs.client.source import Source
 from tdfs.client.transaction import Transaction, transact
-from tdfs.client.values import Info, Receipt, info_of
-from tdfs.client.writes import Contents, WriteJob, check_version, make_write, not_found
+from tdfs.client.values import Info, Receipt
+from tdfs.client.writes import WriteJob
 from tdfs.cluster.address import default_addresses, parse_addresses
-from tdfs.entries import Kind
+from tdfs.entries import Write
+from tdfs.errors import NotFound
 from tdfs.host import Host
 from tdfs.names import normalise, normalise_prefix
 
@@ -28,12 +33,8 @@ class Client(Files):
         self._session = session
         self._scheduler = session.scheduler
 
-    def list(self, prefix: str = "") -> AsyncIterator[Info]:
-        """Yield the files whose names start with `prefix`, in order.
-
-        It shows all that was acknowledged before it began, but it is not a snapshot.
-        """
-        return list_files(self._session, normalise_prefix(prefix))
+    def list(self, prefix: str = "", *, one_level: bool = False) -> AsyncIterator[Info]:
+        return list_files(self._session, normalise_prefix(prefix), one_level=one_level)
 
     def transaction(self, *names: str) -> Transaction:
         """Use it with `async with`. Files that are not named here join when they are first touched."""
@@ -45,17 +46,30 @@ class Client(Files):
 
     def listen(self, name: str, *, after: int | None = None) -> AbstractAsyncContextManager[Listener]:
         """Hear each committed change from the moment of entry, or from the version that follows `after`."""
-        return listen(self._session, normalise(name), None if after is None else check_version(after))
+        return listen(self._session, normalise(name), None if after is None else check_count(after, "a version"))
 
-    async def _write(self, name: str, kind: Kind, data: Contents, create: bool, if_version: int | None) -> Receipt:
-        name = normalise(name)
-        job = WriteJob(self._session, name, make_write(kind, data, create, if_version))
-        return await self._scheduler.submit(job, (name,)).result()
+    def listen_prefix(self, prefix: str = "", *, initial: bool = False) -> AbstractAsyncContextManager[Listener]:
+        """Hear the changes to all files whose names start with `prefix`, each file's in its order.
 
-    async def _read(self, name: str, *, contents: bool) -> tuple[bytes, Info]:
-        name = normalise(name)
-        stat, data = await self._scheduler.submit(ReadJob(self._session, name, contents=contents), (name,)).result()
-        return data, info_of(name, stat)
+        With `initial`, each file that exists on entry comes first, as a put of its whole contents.
+        """
+        return listen_prefix(self._session, normalise_prefix(prefix), initial=initial)
+
+    async def _apply(self, name: str, write: Write) -> Receipt:
+        return await self._scheduler.submit(WriteJob(self._session, name, write), (name,)).result()
+
+    async def _latest(self, name: str, *, contents: bool) -> Source:
+        return await self._scheduler.submit(ReadJob(self._session, name, contents=contents), (name,)).result()
+
+    async def _delete_if_there(self, name: str) -> bool:
+        try:
+            await self.delete(name)
+        except NotFound:
+            return False
+        return True
+
+    async def _atomically(self, function: Callable[[Transaction], Awaitable[T]], *names: str) -> T:
+        return await self.transact(function, *names)
 
     def _recall(self, name: str) -> bytes | None:
         name = normalise(name)

@@ -1,9 +1,11 @@
-"""The latest contents that this client has seen of each file."""
+"""The latest contents that this client has seen of each file that is small enough."""
 
 from collections import Counter, OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from tdfs import limits
-from tdfs.entries import Edit, Kind, Stat
+from tdfs.entries import REPLACING, Kind, Stat
 
 _OVERHEAD = 300  # About what an entry, or a piece of one, costs beyond its bytes.
 
@@ -11,10 +13,10 @@ _OVERHEAD = 300  # About what an entry, or a piece of one, costs beyond its byte
 class Cached:
     __slots__ = ("cost", "exists", "origin", "pieces", "version")
 
-    def __init__(self, exists: bool, version: int, origin: int, data: bytes) -> None:
-        self.exists = exists
-        self.version = version
-        self.origin = origin
+    def __init__(self, stat: Stat, data: bytes) -> None:
+        self.exists = stat.exists
+        self.version = stat.version
+        self.origin = stat.origin
         self.pieces = [data]  # Joined when they are read, so that an append costs only its own size.
         self.cost = _OVERHEAD + len(data)
 
@@ -29,7 +31,18 @@ class Cache:
     def __init__(self) -> None:
         self._files: OrderedDict[str, Cached] = OrderedDict()
         self._cost = 0
-        self.listeners: Counter[str] = Counter()  # A file that is listened to is evicted last.
+        self._favoured: Counter[str] = Counter()
+
+    @contextmanager
+    def favouring(self, name: str) -> Iterator[None]:
+        """Evict a file last, and keep it current through every kind of change."""
+        self._favoured[name] += 1
+        try:
+            yield
+        finally:
+            self._favoured[name] -= 1
+            if not self._favoured[name]:
+                del self._favoured[name]
 
     def get(self, name: str) -> Cached | None:
         if cached := self._files.get(name):
@@ -37,26 +50,38 @@ class Cache:
         return cached
 
     def store(self, name: str, stat: Stat, data: bytes) -> None:
-        self._replace(name, Cached(stat.exists, stat.version, stat.origin, data))
-
-    def apply(self, name: str, edit: Edit) -> None:
-        if edit.offset == 0:
-            self._replace(name, Cached(edit.kind is not Kind.DELETE, edit.version, edit.version, edit.data))
-        elif (cached := self._files.get(name)) and cached.version == edit.version - 1:
-            cached.version = edit.version
-            cached.pieces.append(edit.data)
-            cached.cost += _OVERHEAD + len(edit.data)
-            self._grow(_OVERHEAD + len(edit.data))
-
-    def _replace(self, name: str, new: Cached) -> None:
         old = self._files.get(name)
-        if old is None or old.version < new.version:
-            self._files[name] = new
-            self._files.move_to_end(name)
-            self._grow(new.cost - (old.cost if old else 0))
+        if old is None or old.version < stat.version:
+            self._drop(name)
+            if len(data) <= limits.CACHED_FILE_BYTES:
+                self._files[name] = new = Cached(stat, data)
+                self._grow(new.cost)
+
+    def apply(self, name: str, stat: Stat, offset: int, data: bytes | None) -> None:
+        """Take a change, with its bytes if they are at hand."""
+        cached = self._files.get(name)
+        if cached and cached.version >= stat.version:
+            return
+        if data is not None and (stat.kind in REPLACING or len(data) == stat.size):
+            self.store(name, stat, data)
+        elif data is None or not cached or stat.size > limits.CACHED_FILE_BYTES:
+            self._drop(name)
+        elif cached.version == stat.version - 1 and stat.kind is Kind.APPEND:
+            cached.version = stat.version
+            cached.pieces.append(data)
+            cached.cost += _OVERHEAD + len(data)
+            self._grow(_OVERHEAD + len(data))
+        elif cached.version == stat.version - 1 and name in self._favoured:
+            old = cached.data[: stat.size].ljust(stat.size, b"\0")
+            self.store(name, stat, old[:offset] + data + old[offset + len(data) :])
+        elif cached.origin != stat.origin and name not in self._favoured:
+            self._drop(name)
+
+    def _drop(self, name: str) -> None:
+        if old := self._files.pop(name, None):
+            self._cost -= old.cost
 
     def _grow(self, cost: int) -> None:
         self._cost += cost
         while self._cost > limits.CLIENT_CACHE_BYTES:
-            name = next((name for name in self._files if name not in self.listeners), next(iter(self._files)))
-            self._cost -= self._files.pop(name).cost
+            self._drop(next((name for name in self._files if name not in self._favoured), next(iter(self._files))))

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import trio
 
+from tdfs.client.arguments import not_found
 from tdfs.client.session import Session
-from tdfs.client.writes import not_found
 from tdfs.cluster.view import Member
 from tdfs.errors import Unavailable
 from tdfs.names import normalise
 from tdfs.net.link import Link
-from tdfs.net.messages import Fetch, Report, Slots, Status, has_slots
+from tdfs.net.messages import Fetch, Report, Slots, Status
 from tdfs.paxos import Learned
 from tdfs.quorum.reader import STAT
 from tdfs.tasks import each
@@ -59,24 +59,20 @@ def covered(session: Session, nodes: list[NodeStatus]) -> bool:
     return all(sum(link.member in up for link in g.links) >= g.majority for g in session.peers.groups.values())
 
 
-async def read_log(session: Session, name: str) -> AsyncIterator[Learned]:
-    """Yield every slot that was chosen before this call. It resolves no transaction."""
+async def read_log(session: Session, name: str) -> AsyncIterator[Learned | range]:
+    """Yield every slot that was chosen before this call, or a range of those no longer kept. It resolves nothing."""
     last = (await session.access.reader.latest(name, STAT, session.deadline())).slot
     if not last:
         raise not_found(name)
     after = 0
     while after < last:
-        for learned in await _fetch(session, name, after):
-            after = learned.chosen.slot
+        page = await session.access.reader.from_any(name, last, Fetch(after, last), Slots, session.deadline())
+        if not (page and page.slots):
+            break
+        for learned in page.slots:
+            if learned.chosen.slot > after + 1:
+                yield range(after + 1, learned.chosen.slot)
             yield learned
-
-
-async def _fetch(session: Session, name: str, after: int) -> list[Learned]:
-    group, deadline = session.peers.group(name), session.deadline()
-    while trio.current_time() < deadline:
-        until = min(deadline, trio.current_time() + session.host.timing.round)
-        reply = await session.peers.ask_in_turn(group.by_health(), name, Fetch(after), until, has_slots)
-        if isinstance(reply, Slots):
-            return reply.slots
-        await session.host.back_off()
-    raise group.unavailable(name)
+            after = learned.chosen.slot
+    if after < last:
+        yield range(after + 1, last + 1)

@@ -1,5 +1,6 @@
 """Listing files, by merging what a majority of every group knows."""
 
+import sys
 from collections.abc import AsyncIterator
 from functools import partial
 
@@ -8,22 +9,50 @@ import trio
 from tdfs.client.reads import read_committed
 from tdfs.client.session import Session
 from tdfs.client.values import Info, info_of
+from tdfs.entries import Stat
 from tdfs.errors import Unavailable
 from tdfs.net.link import Link
 from tdfs.net.messages import List, Listed, Reply, Row
 from tdfs.net.peers import Round
 from tdfs.tasks import each
 
+_LAST_CHARACTER = chr(sys.maxunicode)
 
-async def list_files(session: Session, prefix: str) -> AsyncIterator[Info]:
+
+async def list_files(
+    session: Session, prefix: str, *, one_level: bool, own: dict[str, Stat] | None = None
+) -> AsyncIterator[Info]:
+    """`own` holds a transaction's view of its files, which goes before what is committed."""
+    after: str | None = ""
+    directory = None
+    while after is not None:
+        start = after
+        stats, after = await session.call(partial(_page, session, prefix, start))
+        if own:
+            within = [name for name in own if name.startswith(prefix) and name > start and (not after or name <= after)]
+            stats = dict(sorted((stats | {name: own[name] for name in within}).items()))
+        for name, stat in stats.items():
+            if not stat.exists or (directory and name.startswith(directory)):
+                continue
+            if one_level and (slash := name.find("/", len(prefix))) >= 0:
+                directory = name[: slash + 1]
+                yield Info(directory, 0, 0, 0.0)
+            else:
+                yield info_of(name, stat)
+        if after and directory and after.startswith(directory):
+            after = max(after, directory + _LAST_CHARACTER)
+
+
+async def list_stats(session: Session, prefix: str) -> AsyncIterator[tuple[str, Stat]]:
+    """Yield deleted files too."""
     after: str | None = ""
     while after is not None:
-        page, after = await session.call(partial(_page, session, prefix, after))
-        for info in page:
-            yield info
+        stats, after = await session.call(partial(_page, session, prefix, after))
+        for item in stats.items():
+            yield item
 
 
-async def _page(session: Session, prefix: str, after: str) -> tuple[list[Info], str | None]:
+async def _page(session: Session, prefix: str, after: str) -> tuple[dict[str, Stat], str | None]:
     """Return some files, and the name after which to go on if there may be more."""
     deadline = session.deadline()
     pages = await _ask_everyone(session, List(prefix, after), deadline)
@@ -58,7 +87,7 @@ async def _ask_everyone(session: Session, request: List, deadline: float) -> lis
             raise Unavailable(f"cannot list the files: no majority answered for some of them ({missing})")
 
 
-async def _merge(session: Session, rows: list[Row], deadline: float) -> list[Info]:
+async def _merge(session: Session, rows: list[Row], deadline: float) -> dict[str, Stat]:
     latest = {row.name: row for row in sorted(rows, key=lambda row: (row.name, row.slot))}
     stats = {name: row.stat for name, row in latest.items()}
     unsettled = {row.name: None for row in rows if row.highest > latest[row.name].slot or latest[row.name].voted}
@@ -67,4 +96,4 @@ async def _merge(session: Session, rows: list[Row], deadline: float) -> list[Inf
         stats[name] = (await read_committed(session, name, deadline)).stat
 
     await each(read, list(unsettled))
-    return [info_of(name, stat) for name, stat in stats.items() if stat.exists]
+    return stats

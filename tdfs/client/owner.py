@@ -1,41 +1,26 @@
 """The owner's side of two-phase commit: taking locks, voting, and giving up."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import partial
 
 import trio
 
 from tdfs import limits
+from tdfs.client.held import Held, lost_lock
 from tdfs.client.session import Session
-from tdfs.client.writes import LockWait
+from tdfs.client.writes import LockWait, remember
 from tdfs.entries import (
     Busy,
-    Edit,
     Phase,
     Standing,
-    Stat,
     TryTXAbort,
     TryTXCommit,
     TXAbort,
     TXCommit,
     TXStart,
-    Write,
 )
 from tdfs.errors import Aborted, Conflict, Error, OutcomeUnknown, TooLarge, Unavailable
 from tdfs.tasks import each
-
-
-@dataclass(slots=True)
-class Held:
-    """A locked file, and the writes that are buffered for it."""
-
-    slot: int  # At or after that of the `TXStart`.
-    base: Stat  # As it was locked.
-    stat: Stat  # As the writes will leave it.
-    writes: list[Write] = field(default_factory=list)
-    edits: list[Edit] = field(default_factory=list)
-    size: int = 0
 
 
 class Owner:
@@ -101,7 +86,7 @@ class Owner:
             del self._tried[name]
             return result
         assert isinstance(result, Standing)
-        self.held[name] = Held(self._session.access.lanes[name].chosen.slot, result.stat, result.stat)
+        self.held[name] = Held(self._session, name, self._session.access.lanes[name].chosen.slot, result.stat)
         return None
 
     async def _start_over(self, deadline: float) -> None:
@@ -119,6 +104,8 @@ class Owner:
     async def commit(self) -> None:
         """Every lock is chosen by now, so the votes may go out. With all of them in, it is committed."""
         names = tuple(sorted(self.held))
+        if leases := [held.lease for held in self.held.values() if held.lease]:
+            await each(lambda lease: lease.confirm(self._session.timeout, always=True), leases)
         problems = await each(partial(self._vote, names, self._session.deadline()), names)
         # One vote that is certainly missing settles it, whatever became of the others.
         for kind in (Conflict, Unavailable, OutcomeUnknown):
@@ -128,9 +115,9 @@ class Owner:
         for name, held in self.held.items():
             self._writer.carry(name, TXCommit(self.tx))
             for edit in held.edits:
-                self._session.cache.apply(name, edit)
+                remember(self._session, name, edit)
         self._tried.clear()
-        self._session.disown(self.tx)
+        self._finish()
 
     async def _vote(self, names: tuple[str, ...], deadline: float, name: str) -> Error | None:
         vote = TryTXCommit(self.tx, names if name == names[0] else names[:1], tuple(self.held[name].writes))
@@ -154,8 +141,9 @@ class Owner:
                     self._writer.carry(name, TXAbort(self.tx))
 
         await each(release, list(self._tried))
+        self._finish()
+
+    def _finish(self) -> None:
         self._session.disown(self.tx)
-
-
-def lost_lock(name: str) -> Conflict:
-    return Conflict(f"the transaction is aborted: its lock on {name} expired")
+        for held in self.held.values():
+            held.close()

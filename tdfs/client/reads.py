@@ -1,4 +1,4 @@
-"""Reads outside a transaction, and fetching contents through the cache."""
+"""Finding a file's latest committed version, together with as much of its contents as comes for free."""
 
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
@@ -7,8 +7,8 @@ from typing import Any, Self
 from tdfs import limits
 from tdfs.client.scheduler import Job, expired
 from tdfs.client.session import Session
-from tdfs.client.writes import not_found
-from tdfs.entries import Phase, Stat
+from tdfs.client.source import Source
+from tdfs.entries import Phase
 from tdfs.errors import OutcomeUnknown
 from tdfs.net.messages import Read, Snapshot
 from tdfs.quorum.reader import STAT
@@ -33,34 +33,24 @@ async def read_committed(session: Session, name: str, deadline: float, request: 
             raise session.peers.group(name).unavailable(name) from None
 
 
-async def read_contents(session: Session, name: str, read: Callable[[Read], Awaitable[Snapshot]]) -> tuple[Stat, bytes]:
-    """Return the contents of the state that `read` finds, moving only the bytes that the cache lacks."""
-    while True:
-        cached = session.cache.get(name)
-        origin, known = (cached.origin, cached.data) if cached else (0, b"")
-        snapshot = await read(Read(origin, len(known), limits.READ_BYTES))
-        if (rest := await _read_rest(session, name, snapshot)) is not None:
-            data = known[: snapshot.offset] + rest
-            session.cache.store(name, snapshot.stat, data)
-            return snapshot.stat, data
+async def find_source(
+    session: Session, name: str, read: Callable[[Read], Awaitable[Snapshot]], *, contents: bool
+) -> Source:
+    """Return the version that `read` finds. With `contents`, the first bytes that the cache lacks come along."""
+    if not contents:
+        snapshot = await read(STAT)
+        return Source(session, name, snapshot.slot, snapshot.stat.version, snapshot.stat)
+    cached = session.cache.get(name)
+    origin, known = (cached.origin, cached.data) if cached else (0, b"")
+    snapshot = await read(Read(origin, len(known), limits.READ_BYTES))
+    stat, head = snapshot.stat, known[: snapshot.offset] + (snapshot.data or b"")
+    if len(head) == stat.size:
+        session.cache.store(name, stat, head)
+    return Source(session, name, snapshot.slot, stat.version, stat, head)
 
 
-async def _read_rest(session: Session, name: str, snapshot: Snapshot) -> bytes | None:
-    """Return the contents from the snapshot's offset on, or None if they were replaced meanwhile."""
-    stat, pages = snapshot.stat, [snapshot.data]
-    offset = snapshot.offset + len(snapshot.data)
-    while offset < stat.size:
-        request = Read(stat.origin, offset, min(stat.size - offset, limits.READ_BYTES))
-        page = await session.access.reader.at_least(name, snapshot.slot, request, session.deadline())
-        if page.stat.origin != stat.origin:
-            return None
-        pages.append(page.data)
-        offset += len(page.data)
-    return b"".join(pages)
-
-
-class ReadJob(Job[tuple[Stat, bytes]]):
-    """Reads that are all waiting when one starts share it. Without `contents`, the bytes are empty."""
+class ReadJob(Job[Source]):
+    """Reads that are all waiting when one starts share it."""
 
     def __init__(self, session: Session, name: str, *, contents: bool) -> None:
         super().__init__()
@@ -74,12 +64,6 @@ class ReadJob(Job[tuple[Stat, bytes]]):
 
     async def run(self, batch: Sequence[Self]) -> None:
         read = partial(read_committed, self._session, self._name, self._deadline)
-        if self._contents:
-            stat, data = await read_contents(self._session, self._name, read)
-        else:
-            stat, data = (await read()).stat, b""
+        source = await find_source(self._session, self._name, read, contents=self._contents)
         for job in batch:
-            if stat.exists:
-                job.succeed((stat, data))
-            else:
-                job.fail(not_found(self._name))
+            job.succeed(source)

@@ -55,14 +55,21 @@ class Job(Generic[T]):
         self.error = error
         self.ended.set()
 
+    def abandon(self) -> None:
+        if not self.abandoned:
+            self.abandoned = True
+            if self.run_by:
+                self.run_by.lose_caller()
+
     async def result(self) -> T:
         try:
             await self.ended.wait()
         except BaseException:
-            self.abandoned = True
-            if self.run_by:
-                self.run_by.lose_caller()
+            self.abandon()
             raise
+        return self.outcome()
+
+    def outcome(self) -> T:
         if self.error:
             raise self.error
         return self._value

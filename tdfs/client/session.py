@@ -8,7 +8,8 @@ import trio
 
 from tdfs import limits
 from tdfs.client.cache import Cache
-from tdfs.client.scheduler import CallJob, Scheduler
+from tdfs.client.holds import Holds
+from tdfs.client.scheduler import CallJob, Job, Scheduler
 from tdfs.cluster.address import Address
 from tdfs.entries import Role
 from tdfs.host import Host
@@ -32,6 +33,8 @@ class Session:
         self.nursery = access.peers.nursery
         self.resolver = Resolver(access)
         self.cache = Cache()
+        self.holds = Holds(self.peers)
+        self.transfers = trio.Semaphore(limits.CLIENT_CHUNKS)
         self.scheduler = Scheduler(self.nursery, cancels=False)
         self._owned: dict[str, dict[Link, None]] = {}  # Each open transaction, and who must hear that it lives.
         self._disowned = Signal()
@@ -39,9 +42,12 @@ class Session:
     def deadline(self) -> float:
         return trio.current_time() + self.timeout
 
-    async def call(self, function: Callable[[], Awaitable[T]], *files: str) -> T:
+    def start(self, function: Callable[[], Awaitable[T]], *files: str) -> Job[T]:
         """Run a function as a command of the graph, so that it ends when the client does."""
-        return await self.scheduler.submit(CallJob(function), files).result()
+        return self.scheduler.submit(CallJob(function), files)
+
+    async def call(self, function: Callable[[], Awaitable[T]], *files: str) -> T:
+        return await self.start(function, *files).result()
 
     def own(self, tx: str, name: str) -> None:
         self._owned.setdefault(tx, {}).update(dict.fromkeys(self.peers.group(name).links))
@@ -86,6 +92,7 @@ async def open_session(host: Host, seeds: Sequence[Address], timeout: float) -> 
         try:
             session = Session(Access(host, nursery, view, Role.CLIENT, f"client-{host.new_id()}"), timeout)
             nursery.start_soon(session.keep_locks, lock_timeout)
+            nursery.start_soon(session.holds.keep)
             try:
                 yield session
             finally:

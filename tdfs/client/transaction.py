@@ -1,6 +1,6 @@
 """A transaction: its commands, which depend only on each other, and its buffered writes."""
 
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Self, TypeVar
@@ -8,19 +8,19 @@ from typing import Self, TypeVar
 import trio
 
 from tdfs import limits
+from tdfs.client.arguments import write_options
 from tdfs.client.files import Files
-from tdfs.client.owner import Held, Owner, lost_lock
-from tdfs.client.reads import read_contents
+from tdfs.client.listing import list_files
+from tdfs.client.moving import move
+from tdfs.client.owner import Owner
 from tdfs.client.scheduler import CallJob, Job, Scheduler
 from tdfs.client.session import Session
-from tdfs.client.values import Info, Receipt, info_of, receipt_of
-from tdfs.client.writes import Contents, edit_of, make_write, not_found, refusal
+from tdfs.client.source import Source
+from tdfs.client.values import Info, Receipt
 from tdfs.commandgraph import Order
-from tdfs.entries import Kind, Refused, Write
-from tdfs.errors import Aborted, Cancelled, Conflict, TooLarge
-from tdfs.log import try_write
-from tdfs.names import normalise
-from tdfs.net.messages import Read, Snapshot
+from tdfs.entries import Kind, Write, weight
+from tdfs.errors import Aborted, Cancelled, Conflict
+from tdfs.names import normalise, normalise_prefix
 
 T = TypeVar("T")
 
@@ -42,13 +42,13 @@ class Transaction(Files):
         if self._entered:
             raise RuntimeError("a transaction can be entered only once")
         self._entered = True
-        with self._command():
-            await self._run(partial(self._owner.lock, list(self._names)), (), Order.NEEDS_ALL)
+        with self._guard():
+            await self._run(partial(self._owner.lock, [*self._names]), (), Order.NEEDS_ALL)
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if error is None:
-            with self._command():
+            with self._guard():
                 self._ended = True
                 await self._run(self._owner.commit, (), Order.NEEDS_ALL)
         elif self._failure is None:
@@ -56,18 +56,54 @@ class Transaction(Files):
             with trio.move_on_after(self._session.host.timing.farewell, shield=True):
                 await release.ended.wait()
 
-    async def _write(self, name: str, kind: Kind, data: Contents, create: bool, if_version: int | None) -> Receipt:
-        with self._command():
-            name, write = normalise(name), make_write(kind, data, create, if_version)
-            return await self._run(partial(self._buffer, name, write), (name,))
+    async def list(self, prefix: str = "", *, one_level: bool = False) -> AsyncIterator[Info]:
+        """It shows the transaction's own writes too. It locks nothing, so others may still add files."""
+        with self._guard():
+            own = {name: held.stat for name, held in self._owner.held.items()}
+            files = list_files(self._session, normalise_prefix(prefix), one_level=one_level, own=own)
+        while True:
+            with self._guard():
+                info = await anext(files, None)
+            if info is None:
+                return
+            yield info
 
-    async def _read(self, name: str, *, contents: bool) -> tuple[bytes, Info]:
-        with self._command():
-            name = normalise(name)
-            return await self._run(partial(self._look, name, contents), (name,))
+    async def _apply(self, name: str, write: Write) -> Receipt:
+        async def buffer() -> Receipt:
+            self._size += weight(write)
+            return await (await self._owner.join(name)).add(write)
+
+        return await self._run(buffer, (name,))
+
+    async def _latest(self, name: str, *, contents: bool) -> Source:
+        async def look() -> Source:
+            return await (await self._owner.join(name)).source(contents=contents)
+
+        return await self._run(look, (name,))
+
+    async def _delete_if_there(self, name: str) -> bool:
+        if there := (await self._latest(name, contents=False)).stat.exists:
+            await self._apply(name, write_options(Kind.DELETE).write())
+        return there
+
+    async def _move(self, name: str, new_name: str, overwrite: bool) -> Receipt:
+        async def run() -> Receipt:
+            held = {file: await self._owner.join(file) for file in sorted((name, new_name))}
+            return await move(held[name], held[new_name], new_name, overwrite, self._inline_room(new_name))
+
+        with self._guard():
+            return await self._run(run, tuple(dict.fromkeys((name, new_name))))
+
+    async def _atomically(self, function: Callable[["Transaction"], Awaitable[T]], *names: str) -> T:
+        return await function(self)
+
+    def _inline_room(self, name: str) -> int:
+        held = self._owner.held.get(name)
+        full = self._size > limits.TRANSACTION_INLINE_BYTES or (held and held.size > limits.WRITE_BYTES // 2)
+        return 0 if full else limits.INLINE_BYTES
 
     @contextmanager
-    def _command(self) -> Iterator[None]:
+    def _guard(self) -> Iterator[None]:
         # Once the commit has begun, a failure no longer means that the transaction is aborted.
         if self._ended or not self._entered:
             raise RuntimeError("a transaction is used only inside its `async with` block")
@@ -99,50 +135,6 @@ class Transaction(Files):
             return Conflict(*self._failure.args)
         cause = "it was cancelled" if isinstance(self._failure, trio.Cancelled) else self._failure
         return Aborted(f"the transaction is aborted: {cause}")
-
-    async def _buffer(self, name: str, write: Write) -> Receipt:
-        held = await self._owner.join(name)
-        result = try_write(held.stat, write, self._session.host.wall_clock())
-        if isinstance(result, Refused):
-            raise refusal(name, write, result)
-        held.size += len(write.data)
-        self._size += len(write.data)
-        if held.size > limits.WRITE_BYTES or len(held.writes) >= limits.TRANSACTION_WRITES:
-            raise TooLarge(
-                f"a transaction makes at most {limits.TRANSACTION_WRITES} writes to {name}, "
-                f"of {limits.WRITE_BYTES} bytes in all"
-            )
-        if self._size > limits.TRANSACTION_BYTES:
-            raise TooLarge(f"a transaction writes at most {limits.TRANSACTION_BYTES} bytes")
-        held.stat = result.stat
-        held.writes.append(write)
-        held.edits.append(edit_of(write, result))
-        return receipt_of(result)
-
-    async def _look(self, name: str, contents: bool) -> tuple[bytes, Info]:
-        held = await self._owner.join(name)
-        if not held.stat.exists:
-            raise not_found(name)
-        data = b""
-        if contents:
-            if held.stat.origin == held.base.origin:
-                data = await self._base_contents(name, held)
-            data += b"".join(edit.data for edit in held.edits if edit.version >= held.stat.origin)
-        return data, info_of(name, held.stat)
-
-    async def _base_contents(self, name: str, held: Held) -> bytes:
-        """They cannot change under the lock, so the cache or any one coordinator will do."""
-        session = self._session
-        if (cached := session.cache.get(name)) and cached.version == held.base.version:
-            return cached.data
-
-        async def read(request: Read) -> Snapshot:
-            snapshot = await session.access.reader.at_least(name, held.slot, request, session.deadline())
-            if snapshot.stat.version != held.base.version:
-                raise lost_lock(name)
-            return snapshot
-
-        return (await read_contents(session, name, read))[1]
 
 
 async def transact(session: Session, function: Callable[[Transaction], Awaitable[T]], names: Iterable[str]) -> T:

@@ -1,8 +1,12 @@
 """What the API returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from tdfs.entries import Kind, Stat, Written
+from tdfs.entries import KeyUse, Kind, Stat, Written
+
+# Told how many bytes a transfer has moved, and how many it has in all.
+Progress = Callable[[int, int], object]
 
 
 @dataclass(frozen=True, slots=True)
@@ -11,7 +15,7 @@ class Receipt:
 
     version: int
     size: int  # Of the whole file, after the write.
-    offset: int  # Where an append's bytes start. Otherwise 0.
+    offset: int  # Where its bytes start.
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +27,18 @@ class Info:
     version: int
     modified: float  # Seconds since the epoch, by the writer's clock.
 
+    @property
+    def is_directory(self) -> bool:
+        """Only a listing of one level has these. Their names end in "/", and the other fields are 0."""
+        return self.name.endswith("/")
+
+
+@dataclass(frozen=True, slots=True)
+class Version(Info):
+    """A line of a file's history."""
+
+    kind: Kind
+
 
 @dataclass(frozen=True, slots=True)
 class Change:
@@ -32,11 +48,15 @@ class Change:
     version: int
     kind: Kind
     offset: int
-    data: bytes  # The new contents, or only the appended bytes.
+    data: bytes | None  # The `length` bytes at `offset`. None if they are too many: read them by the version.
+    length: int
+    size: int  # Of the whole file, after the change.
 
 
-def receipt_of(written: Written) -> Receipt:
-    return Receipt(written.stat.version, written.stat.size, written.offset)
+def receipt_of(result: Written | KeyUse) -> Receipt:
+    if isinstance(result, KeyUse):
+        return Receipt(result.version, result.size, result.offset)
+    return Receipt(result.stat.version, result.stat.size, result.offset)
 
 
 def info_of(name: str, stat: Stat) -> Info:

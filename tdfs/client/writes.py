@@ -6,49 +6,19 @@ from typing import Any, Self
 
 import trio
 
-from tdfs import limits
+from tdfs.client.arguments import refusal
 from tdfs.client.scheduler import Job, expired
 from tdfs.client.session import Session
 from tdfs.client.values import Receipt, receipt_of
-from tdfs.entries import Busy, Edit, Kind, Refusal, Refused, Write, Written, weight
-from tdfs.errors import Error, Exists, NotFound, OutcomeUnknown, TooLarge, Unavailable, VersionMismatch
-
-Contents = bytes | bytearray | memoryview | str
-
-
-def make_write(kind: Kind, data: Contents, create: bool = False, if_version: int | None = None) -> Write:
-    if isinstance(data, str):
-        data = data.encode()
-    elif not isinstance(data, bytes | bytearray | memoryview):
-        raise TypeError(f"contents are bytes or a str, not {type(data).__name__}")
-    data = bytes(data)
-    if len(data) > limits.WRITE_BYTES:
-        raise TooLarge(f"one write holds at most {limits.WRITE_BYTES} bytes, and this one has {len(data)}")
-    return Write(kind, data, bool(create), None if if_version is None else check_version(if_version))
+from tdfs.entries import Busy, Edit, KeyUse, Refusal, Refused, Write, Written, weight
+from tdfs.errors import OutcomeUnknown, Unavailable
+from tdfs.log import edit_of
+from tdfs.net.messages import delta_of
 
 
-def check_version(version: int) -> int:
-    if not isinstance(version, int) or isinstance(version, bool):
-        raise TypeError(f"a version is an int, not {type(version).__name__}")
-    if not 0 <= version <= 2**62:
-        raise ValueError(f"{version} cannot be a version")
-    return version
-
-
-def not_found(name: str) -> NotFound:
-    return NotFound(f"{name} does not exist")
-
-
-def refusal(name: str, write: Write, refused: Refused) -> Error:
-    if refused.reason is Refusal.MISSING:
-        return not_found(name)
-    if refused.reason is Refusal.EXISTS:
-        return Exists(f"{name} exists already")
-    return VersionMismatch(f"{name} is at version {refused.version}, not {write.if_version}")
-
-
-def edit_of(write: Write, written: Written) -> Edit:
-    return Edit(written.stat.version, write.kind, written.offset, write.data)
+def remember(session: Session, name: str, edit: Edit) -> None:
+    """Keep the cache in step with one of our own writes."""
+    session.cache.apply(name, edit.stat, edit.offset, delta_of(edit).data)
 
 
 class LockWait:
@@ -107,7 +77,8 @@ class WriteJob(Job[Receipt]):
             return
         for job, result in zip(batch, results, strict=True):
             if isinstance(result, Written):
-                self._session.cache.apply(self._name, edit_of(job._write, result))
+                remember(self._session, self._name, edit_of(job._write, result))
+            if isinstance(result, Written | KeyUse):
                 job.succeed(receipt_of(result))
             elif isinstance(result, Refused) and result.reason is not Refusal.SKIPPED:
                 job.fail(refusal(self._name, job._write, result))

@@ -12,6 +12,13 @@ from tdfs.codec import Value
 from tdfs.errors import ConfigError
 from tdfs.text import decode_text
 
+# Those that may change between runs: the type, the range and the unit of each.
+_SETTINGS: dict[str, tuple[type, float, float, str]] = {
+    "lock_timeout": (float, 0.1, limits.LOCK_MAX_AGE, "seconds"),
+    "retention": (float, 0, 1e12, "seconds"),
+    "retained_versions": (int, 0, 1e12, "whole versions"),
+}
+
 
 class Founder(Value, frozen=True):
     name: str
@@ -23,6 +30,8 @@ class ClusterConfig(Value, frozen=True):
     per_file: int
     founders: tuple[Founder, ...]  # In name order.
     lock_timeout: float = limits.LOCK_TIMEOUT
+    retention: float = limits.RETENTION
+    retained_versions: int = limits.RETAINED_VERSIONS
 
     def founder(self, name: str) -> Founder:
         for founder in self.founders:
@@ -43,7 +52,7 @@ def load_config(path: Path) -> ClusterConfig:
 
 def parse_config(text: str) -> ClusterConfig:
     table = tomllib.loads(text)
-    _check_keys(table, ("per_file", "lock_timeout", "coordinators"), "")
+    _check_keys(table, ("per_file", *_SETTINGS, "coordinators"), "")
     coordinators = table.get("coordinators")
     if not isinstance(coordinators, dict) or not coordinators:
         raise ConfigError("it needs a [coordinators] table with at least one coordinator")
@@ -60,14 +69,23 @@ def parse_config(text: str) -> ClusterConfig:
     if per_file > len(founders):
         raise ConfigError(f"per_file is {per_file}, but the coordinators number {len(founders)}")
 
-    lock_timeout = table.get("lock_timeout", limits.LOCK_TIMEOUT)
-    if type(lock_timeout) not in (int, float) or not 0.1 <= lock_timeout <= limits.LOCK_MAX_AGE:
-        raise ConfigError(f"lock_timeout must be 0.1 to {limits.LOCK_MAX_AGE:g} seconds, not {lock_timeout!r}")
-    return ClusterConfig(per_file, founders, float(lock_timeout))
+    return ClusterConfig(per_file, founders, **{key: _setting(key, table[key]) for key in _SETTINGS if key in table})
+
+
+def _setting(key: str, value: Any) -> Any:
+    kind, least, most, unit = _SETTINGS[key]
+    if type(value) not in (int, kind) or not least <= value <= most:
+        raise ConfigError(f"{key} must be {least:g} to {most:g} {unit}, not {value!r}")
+    return kind(value)
 
 
 def format_config(config: ClusterConfig) -> str:
-    lines = [f"per_file = {config.per_file}", f"lock_timeout = {config.lock_timeout}", "", "[coordinators]"]
+    lines = [
+        f"per_file = {config.per_file}",
+        *(f"{key} = {getattr(config, key)}" for key in _SETTINGS),
+        "",
+        "[coordinators]",
+    ]
     for founder in config.founders:
         zone = f", zone = {json.dumps(founder.zone, ensure_ascii=False)}" if founder.zone else ""
         lines.append(f'"{founder.name}" = {{ address = "{founder.address}"{zone} }}')

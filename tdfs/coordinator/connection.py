@@ -10,7 +10,7 @@ from tdfs.coordinator.service import Service
 from tdfs.coordinator.site import Parked
 from tdfs.entries import weight
 from tdfs.net.channel import Channel, Outbox
-from tdfs.net.messages import Answer, Call, Declined, HandOver, Reply, decode_calls
+from tdfs.net.messages import Answer, Call, Declined, HandOver, PutChunk, Reply, decode_calls
 from tdfs.paxos import Accept
 
 logger = logging.getLogger(__name__)
@@ -69,6 +69,8 @@ class Connection:
 def _held_bytes(call: Call) -> int:
     if isinstance(call.request, Accept):
         return limits.PARKED_REQUEST_BYTES + len(call.request.proposal.value)
+    if isinstance(call.request, PutChunk):
+        return limits.PARKED_REQUEST_BYTES + len(call.request.data)
     if isinstance(call.request, HandOver):
         return limits.PARKED_REQUEST_BYTES + sum(map(weight, call.request.parcel.entries))
     return limits.PARKED_REQUEST_BYTES

@@ -7,10 +7,12 @@ import trio
 
 from tdfs import limits
 from tdfs.codec import Decoder
+from tdfs.coordinator.copying import Copy
 from tdfs.coordinator.patrol import Patrol
 from tdfs.coordinator.site import Site
+from tdfs.coordinator.supply import Supply
 from tdfs.net.link import Link
-from tdfs.net.messages import Fetch, Slots, Survey, Surveyed
+from tdfs.net.messages import Survey, Surveyed
 from tdfs.paxos import Chosen
 from tdfs.store.replica import Replica
 from tdfs.tasks import each
@@ -19,8 +21,9 @@ _decode_stamp = Decoder[int](int)
 
 
 class Learning:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, supply: Supply) -> None:
         self._site = site
+        self._supply = supply
         self._replicas = site.replicas
         self._timing = site.host.timing
         self._stalled = Patrol[int](site.peers.alarms, self._timing.stalled_slot, self._visit_stalled)
@@ -64,17 +67,7 @@ class Learning:
         return self._replicas[name].slot >= slot
 
     async def _fetch(self, link: Link, name: str, *, wary: bool = False) -> None:
-        """Fetch all that one peer had learned when it was first asked."""
-        goal = None
-        while goal is None or self._replicas[name].slot < goal:
-            request = Fetch(self._replicas[name].slot)
-            reply = await self._site.peers.ask(link, name, request, self._site.chore_deadline(), wary=wary)
-            if not (isinstance(reply, Slots) and reply.slots):
-                return
-            self._site.host.counts["fetched slots"] += 1
-            goal = goal or reply.highest_learned
-            for learned in reply.slots:
-                self._replicas.install(name, learned)
+        await Copy(self._site, self._supply, link, name, wary=wary).run()
 
     async def follow(self, link: Link) -> None:
         """Keep up with one peer, also on files that we have never heard of."""
@@ -104,7 +97,7 @@ class Learning:
         with trio.move_on_after(self._timing.poll):
             while tables.totals.stamp <= request.stamp:
                 await self._replicas.folded.wait()
-        rows = list(islice(tables.changed_after(request.stamp), limits.PAGE_ROWS))
+        rows = list(islice(tables.files.changed_after(request.stamp), limits.PAGE_ROWS))
         shared = {
             replica.name: replica.slot
             for _, replica in rows

@@ -19,6 +19,7 @@ from tdfs.errors import ConfigError
 from tdfs.host import Host
 from tdfs.net.greeting import explain
 from tdfs.quorum.access import Access
+from tdfs.store.chunks import Chunks
 from tdfs.store.database import Database
 from tdfs.store.directory import Directory
 from tdfs.store.faults import Damaged, StoreFailed
@@ -90,14 +91,14 @@ class Coordinator:
         """Any failure of the store ends every connection and drops all that is in memory."""
         with closing(self._open_database(self._directory)) as database:
             founding = Founding(self._host, self._config, self._name, database)
-            replicas = Replicas(database)
+            replicas = Replicas(database, Chunks(self._host, self._directory.path))
             unfinished = replicas.recover()
             door = Door(self._host, self._name, founding)
             async with background() as nursery:
                 self._open(door, nursery)
                 view = await founding.form()
-                site = Site(Access(self._host, nursery, view, Role.COORDINATOR, self._name), replicas, self._name)
-                self.service = door.service = Service(site, self._config.lock_timeout)
+                access = Access(self._host, nursery, view, Role.COORDINATOR, self._name)
+                self.service = door.service = Service(Site(access, replicas, self._config, self._name))
                 self.service.start(unfinished)
                 logger.info("%s is serving cluster %s", self._name, view.cluster_id)
                 await trio.sleep_forever()

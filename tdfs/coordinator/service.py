@@ -2,12 +2,15 @@
 
 from functools import partial
 
+from tdfs.coordinator.feed import Feed
 from tdfs.coordinator.janitor import Janitor
 from tdfs.coordinator.lead import Lead
 from tdfs.coordinator.learning import Learning
 from tdfs.coordinator.locks import Locks
 from tdfs.coordinator.reading import Reading
 from tdfs.coordinator.site import Parked, Site
+from tdfs.coordinator.supply import Supply
+from tdfs.coordinator.sweeper import Sweeper
 from tdfs.coordinator.voting import Voting
 from tdfs.coordinator.watchers import Watchers
 from tdfs.net import messages
@@ -18,24 +21,30 @@ from tdfs.twopc import Resolver
 
 
 class Service:
-    def __init__(self, site: Site, lock_timeout: float) -> None:
+    def __init__(self, site: Site) -> None:
         self.site = site
-        self.lock_timeout = lock_timeout
+        self.lock_timeout = site.config.lock_timeout
         self.watchers = Watchers(site.host.timing)
         self.parked_bytes = 0
-        self._learning = Learning(site)
-        self._locks = Locks(site, Resolver(site.access), self.watchers, lock_timeout)
+        self._supply = Supply(site)
+        self._feed = Feed(site.host)
+        self._learning = Learning(site, self._supply)
+        self._locks = Locks(site, Resolver(site.access), self.watchers, self.lock_timeout)
         self._lead = Lead(site, self._locks)
-        self._voting = Voting(site, self._learning, self._lead)
-        self._reading = Reading(site, self._learning)
+        self._voting = Voting(site, self._learning, self._supply, self._lead)
+        self._reading = Reading(site, self._learning, self._supply)
         self._janitor = Janitor(site)
 
     def start(self, unfinished: list[str]) -> None:
         site = self.site
         site.replicas.on_change = self._changed
+        site.replicas.on_version = self._feed.changed
         for name in unfinished:
             self._changed(site.replicas[name])
         site.peers.nursery.start_soon(site.replicas.keep_folding, site.host.timing.fold)
+        sweeper = Sweeper(site)
+        for task in (site.compaction.run, sweeper.sweep_deleted, sweeper.sweep_keys):
+            site.peers.nursery.start_soon(task)
         groups = [group.links for group in site.peers.groups.values() if site.me in group.links]
         for link in dict.fromkeys(link for links in groups for link in links if link is not site.me):
             site.peers.nursery.start_soon(self._learning.follow, link)
@@ -55,7 +64,7 @@ class Service:
         match request:
             case Accept():
                 return self._voting.accept(name, request)
-            case messages.Read():
+            case messages.Read() | messages.ReadAt() | messages.MapAt() | messages.History() | messages.Fetch():
                 return self._reading.read(name, request)
             case Chosen():
                 self._learning.notice(name, request)
@@ -66,8 +75,18 @@ class Service:
                 return partial(self._lead.take, name, request, caller)
             case messages.Poll():
                 return self._reading.poll(name, request)
-            case messages.Fetch():
-                return self._reading.fetch(name, request)
+            case messages.GetImage():
+                return self._reading.image(name)
+            case messages.GetKeys():
+                return self._reading.keys(name, request)
+            case messages.PutChunk():
+                return partial(self._supply.bounded, partial(self._supply.put, request))
+            case messages.GetChunk():
+                return partial(self._supply.bounded, partial(self._supply.get, name, request))
+            case messages.Hold():
+                return self._supply.hold(name, request)
+            case messages.Scan():
+                return partial(self._feed.scan, request)
             case messages.Lease():
                 return messages.Leased(self._locks.expired(request.tx))
             case messages.List():

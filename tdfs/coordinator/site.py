@@ -4,8 +4,10 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
+from tdfs.cluster.config import ClusterConfig
 from tdfs.net.messages import Reply
 from tdfs.quorum.access import Access
+from tdfs.store.compaction import Compaction
 from tdfs.store.replica import Replica
 from tdfs.store.replicas import Replicas
 from tdfs.tasks import Chores, Signal
@@ -15,9 +17,11 @@ Parked = Callable[[], Awaitable[Reply]]
 
 
 class Site:
-    def __init__(self, access: Access, replicas: Replicas, name: str) -> None:
+    def __init__(self, access: Access, replicas: Replicas, config: ClusterConfig, name: str) -> None:
         self.access = access
         self.replicas = replicas
+        self.config = config
+        self.compaction = Compaction(access.host, config, replicas)
         self.host = access.host
         self.peers = access.peers
         self.chores = Chores(access.peers.nursery)

@@ -7,8 +7,9 @@ from msgspec import Meta
 from tdfs import limits
 from tdfs.cluster.view import View
 from tdfs.codec import Count, Decoder, Value
-from tdfs.entries import Edit, Name, Parcel, Prefix, Results, Stat, TxId, weight
-from tdfs.log import Lock
+from tdfs.entries import Edit, Key, KeyUse, Name, Parcel, Prefix, Results, Stat, TxId, weight
+from tdfs.extents import ChunkId, Extent
+from tdfs.log import FileState, Lock
 from tdfs.paxos import Accept, Accepted, Chosen, Learned, Prepare, Promise, Rejected
 
 TxIds = Annotated[tuple[TxId, ...], Meta(max_length=limits.PAGE_ROWS)]
@@ -33,6 +34,7 @@ class Read(Value, frozen=True, tag=11):
     limit: Annotated[int, Meta(ge=0, le=limits.READ_BYTES)] = 0
     at_least: Count = 0  # Answer only when this slot is learned, and finish it if need be.
     commits: TxIds = ()  # Say which of these the file remembers.
+    key: Key = ""  # Give the live use of this one.
 
 
 class Snapshot(Value, frozen=True, tag=12):
@@ -42,7 +44,8 @@ class Snapshot(Value, frozen=True, tag=12):
     lock: Lock | None
     commits: dict[TxId, tuple[str, ...]]
     offset: Count  # Where `data` starts: 0 if the caller's bytes are out of date.
-    data: bytes
+    data: bytes | None  # As much as could be had without reading a chunk. None if none was asked for.
+    use: KeyUse | None = None
 
 
 class HandOver(Value, frozen=True, tag=13):
@@ -67,23 +70,125 @@ class Poll(Value, frozen=True, tag=15):
     """Waits a while for a version above `after`."""
 
     after: Count
-    with_edits: bool
+    with_deltas: bool
+
+
+class Delta(Value, frozen=True):
+    """An `Edit` for listeners. Without `data`, its bytes have to be read from its version."""
+
+    stat: Stat
+    offset: Count
+    length: Count
+    data: bytes | None
+
+
+def delta_of(edit: Edit) -> Delta:
+    data = b"".join([extent.data for extent in edit.extents])
+    return Delta(edit.stat, edit.offset, edit.length, data if len(data) == edit.length else None)
 
 
 class News(Value, frozen=True, tag=16):
     version: Count
-    edits: list[Edit]
+    deltas: list[Delta]
 
 
 class Fetch(Value, frozen=True, tag=17):
     after: Count
+    at_least: Count = 0
 
 
 class Slots(Value, frozen=True, tag=18):
-    """One page of the learned slots that follow `after`."""
+    """One page of the learned slots that follow `after`. Those that are no longer kept are left out."""
 
     slots: list[Learned]
     highest_learned: Count
+
+
+class ReadAt(Value, frozen=True, tag=21):
+    """Asks for bytes of one version, which exists by the slot `at_least`."""
+
+    at_least: Count
+    version: Count
+    offset: Count
+    limit: Annotated[int, Meta(ge=0, le=limits.READ_BYTES)]
+
+
+class Page(Value, frozen=True, tag=22):
+    stat: Stat
+    data: bytes
+
+
+class MapAt(Value, frozen=True, tag=23):
+    """Asks for the first extents of one version between two offsets."""
+
+    at_least: Count
+    version: Count
+    start: Count
+    stop: Count
+
+
+class Mapped(Value, frozen=True, tag=24):
+    extents: list[Extent]
+
+
+class History(Value, frozen=True, tag=25):
+    at_least: Count
+    after: Count
+
+
+class Versions(Value, frozen=True, tag=26):
+    """One page of the versions that follow `after` and can still be read."""
+
+    stats: list[Stat]
+
+
+class GetImage(Value, frozen=True, tag=27):
+    pass
+
+
+class Image(Value, frozen=True, tag=28):
+    """A snapshot of the log. Its contents and its keys are fetched apart."""
+
+    chosen: Chosen
+    state: FileState
+
+
+class GetKeys(Value, frozen=True, tag=29):
+    after: tuple[Key, Count]  # A key and the version of its use.
+
+
+class KeyPage(Value, frozen=True, tag=30):
+    uses: list[tuple[Key, KeyUse]]  # In order. The last page is empty.
+    key_horizon: Count
+
+
+class PutChunk(Value, frozen=True, tag=31):
+    chunk: ChunkId
+    data: Annotated[bytes, Meta(max_length=limits.CHUNK_BYTES)]
+
+
+class Hold(Value, frozen=True, tag=32):
+    """Renews the lease on some chunks, and on a version. With a `source`, missing chunks come from its group."""
+
+    chunks: Annotated[tuple[ChunkId, ...], Meta(max_length=limits.PAGE_ROWS)]
+    version: Count | None = None
+    source: Name | None = None
+
+
+class Kept(Value, frozen=True, tag=33):
+    """The chunks are on disk, and leased."""
+
+
+class GetChunk(Value, frozen=True, tag=34):
+    chunk: ChunkId
+
+
+class Chunk(Value, frozen=True, tag=35):
+    data: bytes
+
+
+class Gone(Value, frozen=True, tag=36):
+    """The version, the changes or a chunk are not kept here."""
 
 
 class Lease(Value, frozen=True, tag=19):
@@ -113,6 +218,20 @@ class Row(Value, frozen=True):
 class Listed(Value, frozen=True, tag=41):
     rows: list[Row]  # In name order, deleted files included.
     more: bool
+
+
+class Scan(Value, frozen=True, tag=51):
+    """Waits a while for a file with the prefix to change, after the point that an earlier reply gave."""
+
+    prefix: Prefix
+    life: TxId
+    count: Count
+
+
+class Scanned(Value, frozen=True, tag=52):
+    life: str  # Changes when the coordinator restarts.
+    count: Count
+    versions: dict[str, Count] | None  # None: the point is not known any more, so list the files.
 
 
 class Survey(Value, frozen=True, tag=42):
@@ -171,15 +290,14 @@ class Declined(Value, frozen=True, tag=61):
     """The coordinator is overloaded, or gave up waiting. A parcel that it was handed may still apply."""
 
 
-FileRequest = Prepare | Accept | Chosen | Read | HandOver | Poll | Fetch | Lease
-NodeRequest = List | Survey | Heartbeat | Watch | Status | Ping
-Request = FileRequest | NodeRequest
-FileReply = Promise | Voted | Rejected | Snapshot | Handled | News | Slots | Leased
-Reply = FileReply | Listed | Surveyed | Unresolved | Report | Pong | Redirect | Declined
-
-
-def has_slots(reply: Reply) -> bool:
-    return isinstance(reply, Slots) and bool(reply.slots)
+LogRequest = Prepare | Accept | Chosen | HandOver | Fetch | GetImage | GetKeys | Lease
+ReadRequest = Read | ReadAt | MapAt | History | Poll
+NodeRequest = List | Scan | Survey | Heartbeat | Watch | Status | Ping
+Request = LogRequest | ReadRequest | PutChunk | Hold | GetChunk | NodeRequest
+LogReply = Promise | Voted | Rejected | Handled | Slots | Image | KeyPage | Leased
+ReadReply = Snapshot | Page | Mapped | Versions | News
+NodeReply = Listed | Scanned | Surveyed | Unresolved | Report | Pong
+Reply = LogReply | ReadReply | Kept | Chunk | Gone | NodeReply | Redirect | Declined
 
 
 class Call(Value, frozen=True):

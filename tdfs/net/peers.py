@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Self, TypeVar
 
 import trio
 
@@ -15,8 +15,10 @@ from tdfs.errors import Unavailable
 from tdfs.host import Host
 from tdfs.net.greeting import Hello
 from tdfs.net.link import Link
-from tdfs.net.messages import Call, Ping, Reply, Request
+from tdfs.net.messages import Call, Gone, Hold, Kept, Ping, PutChunk, Reply, Request
 from tdfs.paxos import majority
+
+R = TypeVar("R")
 
 # Takes each reply of a round, and says whether the round has heard enough.
 Tally = Callable[[Link, Reply], bool]
@@ -100,15 +102,49 @@ class Peers:
                     break
         return replies[0] if replies else None
 
+    async def have_kept(self, name: str, request: PutChunk | Hold, deadline: float) -> None:
+        """Return once a majority of a file's group has the request's chunks on disk, or raise `Unavailable`."""
+        group, patience = self.group(name), self.host.timing.round
+        keepers: set[Link] = set()
+        lacking: set[Link] = set()
+
+        def tally(link: Link, reply: Reply) -> bool:
+            if isinstance(reply, Kept | Gone):
+                (keepers if isinstance(reply, Kept) else lacking).add(link)
+            return len(keepers) >= group.majority
+
+        while True:
+            with Round(self, name, tally) as round:
+                round.send([link for link in group.links if link not in keepers], request, prompt=False)
+                if not await round.wait(min(deadline, trio.current_time() + patience)):
+                    self.ping(group.links)
+                    patience *= 2
+            if len(keepers) >= group.majority:
+                return
+            await self.host.back_off()
+            if len(lacking - keepers) == len(group.links) or trio.current_time() >= deadline:
+                cause = (
+                    "its chunks are no longer there" if len(lacking - keepers) >= group.majority else group.trouble()
+                )
+                raise Unavailable(f"the contents for {name} were not stored: {cause}")
+
     async def ask_in_turn(
-        self, links: Sequence[Link], name: str, request: Request, until: float, good: Callable[[Reply], bool]
-    ) -> Reply | None:
-        """Return the first good reply. Each link is asked when those before it have failed, or seem stuck."""
-        replies: list[Reply] = []
+        self,
+        links: Sequence[Link],
+        name: str,
+        request: Request,
+        until: float,
+        kind: type[R],
+        gone: set[Link] | None = None,
+    ) -> R | None:
+        """Return the first reply of a kind. Each link is asked when those before it have failed, or seem stuck."""
+        replies: list[R] = []
 
         def keep(link: Link, reply: Reply) -> bool:
-            if good(reply):
+            if isinstance(reply, kind):
                 replies.append(reply)
+            elif isinstance(reply, Gone) and gone is not None:
+                gone.add(link)
             return bool(replies)
 
         with Round(self, name, keep) as round:

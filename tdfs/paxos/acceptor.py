@@ -29,10 +29,13 @@ class Acceptor(msgspec.Struct, array_like=True, gc=False):
         self.promised = request.ballot
         return Promise(request.ballot, self.learned, self.accepted)
 
+    def rejects(self, request: Accept) -> bool:
+        return request.proposal.ballot < self.promised or request.slot <= self.learned.slot
+
     def accept(self, request: Accept) -> Accepted | Rejected | None:
         """Return None if this acceptor lags: it may answer once it has learned `request.after`."""
         ballot = request.proposal.ballot
-        if ballot < self.promised or request.slot <= self.learned.slot:
+        if self.rejects(request):
             return Rejected(self.promised, self.learned)
         if request.after.slot > self.learned.slot:
             return None

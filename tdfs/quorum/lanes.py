@@ -12,7 +12,7 @@ from tdfs import limits
 from tdfs.codec import encode
 from tdfs.entries import Outcome, Parcel, Results, weight
 from tdfs.net.link import Link
-from tdfs.net.messages import Reply, Voted
+from tdfs.net.messages import Declined, Reply, Voted
 from tdfs.net.peers import Peers, Round
 from tdfs.paxos import START, Ballot, Chosen, Promise, Proposer, Rejected
 from tdfs.quorum.notices import Notices
@@ -150,12 +150,13 @@ class Lane:
         accept = proposer.pending if proposer.prepared else None
         rejections: list[Rejected] = []
         results: tuple[Results, ...] = ()
+        declined = False
 
         def succeeded() -> bool:
             return proposer.prepared if accept is None else proposer.pending is None
 
         def tally(link: Link, reply: Reply) -> bool:
-            nonlocal results
+            nonlocal results, declined
             if isinstance(reply, Voted):
                 results = reply.results
                 if reply.busy:
@@ -165,6 +166,8 @@ class Lane:
                 proposer.on_promise(link.member.store_id, reply)
             elif isinstance(reply, Rejected):
                 rejections.append(reply)
+            elif isinstance(reply, Declined):
+                declined = True
             return succeeded() or bool(rejections)
 
         batch = self._batch
@@ -183,6 +186,11 @@ class Lane:
                 self._host.counts["adopted a value"] += 1
         elif rejections:
             await self._lose(rejections[0])
+        elif declined:
+            # Nobody may have the chunks of a value that we adopted. Another majority may not know that value.
+            self._host.counts["prepared again"] += 1
+            self._proposer = None
+            await self._host.back_off()
         elif in_time:
             await self._host.back_off()
         else:

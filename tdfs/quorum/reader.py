@@ -1,12 +1,16 @@
 """Reading a file's state. What a voted transaction means for it is the resolver's business."""
 
+from typing import TypeVar
+
 import trio
 from msgspec.structs import replace
 
 from tdfs.net.link import Link
-from tdfs.net.messages import Read, Reply, Snapshot
+from tdfs.net.messages import Read, Reply, Request, Snapshot
 from tdfs.net.peers import Group, Round
 from tdfs.quorum.lanes import Lanes
+
+R = TypeVar("R")
 
 STAT = Read()
 
@@ -37,18 +41,42 @@ class Reader:
         self, name: str, slot: int, request: Read, deadline: float, first: Link | None = None
     ) -> Snapshot:
         """Return the state at or after `slot`, from one coordinator."""
+        snapshot = await self.from_any(name, slot, replace(request, at_least=slot), Snapshot, deadline, first=first)
+        assert snapshot, "the latest state is never gone"
+        return snapshot
+
+    async def from_any(
+        self,
+        name: str,
+        slot: int,
+        request: Request,
+        kind: type[R],
+        deadline: float,
+        *,
+        first: Link | None = None,
+        turn: int = 0,
+    ) -> R | None:
+        """Get a reply that any one coordinator can give once it has learned `slot`.
+
+        Return None if a majority no longer keeps what is asked for. Requests that differ in `turn` are spread out.
+        """
         group = self._peers.group(name)
         self._lanes.notices.send(name)
-        request = replace(request, at_least=slot)
+        turn %= len(group.links)
         while (now := trio.current_time()) < deadline:
-            links = list(dict.fromkeys([first, *group.by_health()])) if first else group.by_health()
+            links = sorted(
+                [*group.links[turn:], *group.links[:turn]], key=lambda link: (link is not first, link.silent())
+            )
+            gone: set[Link] = set()
             until = min(deadline, now + self._host.timing.round)
-            reply = await self._peers.ask_in_turn(links, name, request, until, lambda it: isinstance(it, Snapshot))
-            if isinstance(reply, Snapshot):
+            if (reply := await self._peers.ask_in_turn(links, name, request, until, kind, gone)) is not None:
                 return reply
-            # The coordinators may be cut off from each other, and still not from us.
-            with self._lanes[name] as lane:
-                await lane.finish(slot, min(deadline, trio.current_time() + self._host.timing.round))
+            if len(gone) >= group.majority:
+                return None
+            if slot:
+                # The coordinators may be cut off from each other, and still not from us.
+                with self._lanes[name] as lane:
+                    await lane.finish(slot, min(deadline, trio.current_time() + self._host.timing.round))
             await self._host.back_off()
         raise group.unavailable(name)
 
@@ -81,4 +109,4 @@ class Reader:
 
 def _serves(reply: Snapshot, request: Read) -> bool:
     """Whether the reply brings the contents, or none need to be brought."""
-    return not request.limit or bool(reply.data) or reply.offset == reply.stat.size
+    return not request.limit or reply.data is not None or reply.offset == reply.stat.size

@@ -15,6 +15,7 @@ from tdfs.store.faults import Damaged, StoreFailed, seal, unseal
 from tdfs.store.wal import check_wal
 
 FORMAT_VERSION = 1
+_PAGE_BYTES = 4096
 
 migrations = sqlite_utils.Migrations("tdfs")
 
@@ -23,11 +24,26 @@ migrations = sqlite_utils.Migrations("tdfs")
 def format_1(db: sqlite_utils.Database) -> None:
     db.table("meta").create({"key": str, "value": bytes}, pk="key")
     db.table("journal").create({"sequence": int, "records": bytes}, pk="sequence")
-    db.table("files").create({"name": str, "stamp": int, "unfinished": int, "state": bytes}, pk="name")
-    db.table("files").create_index(["stamp"])
-    db.table("runs").create({"name": str, "slot": int, "version": int, "slots": bytes}, pk=("name", "slot"))
-    db.table("runs").create_index(["name", "version", "slot"])
-    db.table("pieces").create({"name": str, "stop": int, "data": bytes}, pk=("name", "stop"))
+    files = db.table("files")
+    files.create({"stamp": int, "name": str, "unfinished": int, "deleted_at": float, "state": bytes}, pk="stamp")
+    files.create_index(["name"], unique=True)
+    db.execute("CREATE INDEX files_deleted ON files (stamp) WHERE deleted_at NOT NULL")
+    runs = db.table("runs")
+    runs.create(
+        {"number": int, "name": str, "slot": int, "version": int, "folded_at": float, "run": bytes}, pk="number"
+    )
+    runs.create_index(["name", "slot"], unique=True)
+    runs.create_index(["name", "version", "slot"])
+    db.table("mentions").create({"name": str, "slot": int, "chunk": bytes}, pk=("name", "slot", "chunk"))
+    db.table("mentions").create_index(["chunk"])
+    pieces = {"name": str, "died": int, "stop": int, "echo": int, "chunk": bytes, "piece": bytes}
+    db.table("pieces").create(pieces, pk=("name", "died", "stop"))
+    db.execute("CREATE INDEX pieces_chunk ON pieces (chunk) WHERE chunk NOT NULL")
+    db.execute(
+        "CREATE TABLE keys (name TEXT, key TEXT, version INTEGER, folded_at REAL, use BLOB, "
+        "PRIMARY KEY (name, key, version)) WITHOUT ROWID"
+    )
+    db.table("keys").create_index(["folded_at"])
     db.execute("INSERT INTO meta VALUES ('format', ?)", [seal(("format",), encode(1))])
 
 
@@ -36,6 +52,8 @@ class Database:
 
     def __init__(self, directory: Directory) -> None:
         self._failure: Exception | None = None
+        self._changes = 0  # At the last `shrink`.
+        self._shrunk = False
         try:
             directory.check()
             check_wal(directory.database.with_name(f"{directory.database.name}-wal"))
@@ -53,6 +71,8 @@ class Database:
         self.query("PRAGMA locking_mode = EXCLUSIVE")
         if self.query("SELECT 1 FROM sqlite_master"):
             self._check_format(directory)
+        else:
+            self.query("PRAGMA auto_vacuum = INCREMENTAL")
         self.query("PRAGMA journal_mode = WAL")
         self.query("PRAGMA synchronous = FULL")
         self.query("PRAGMA fullfsync = ON")
@@ -118,6 +138,24 @@ class Database:
         self.query("BEGIN")
         yield
         self.query("COMMIT")
+
+    def shrink(self) -> bool:
+        """Give some free pages back to the file system. Return whether to go on."""
+        [(free,)], [(pages,)] = self.query("PRAGMA freelist_count"), self.query("PRAGMA page_count")
+        # Under load, as many pages as the journal takes are about to be used again.
+        idle = self._changes == self._connection.total_changes
+        if free > (0 if idle else max(pages // 4, 4 * limits.FOLD_BYTES // _PAGE_BYTES)):
+            try:
+                self._connection.executescript(f"PRAGMA incremental_vacuum({limits.SWEEP_ROWS})")
+            except sqlite3.Error as error:
+                raise self._fail(error) from error
+            self._shrunk = True
+            return True
+        self._changes = self._connection.total_changes
+        if idle and self._shrunk:
+            self._shrunk = False
+            self.query("PRAGMA wal_checkpoint(TRUNCATE)")
+        return False
 
     def get(self, key: str, decode: Decoder[T]) -> T | None:
         rows = self.query("SELECT value FROM meta WHERE key = ?", [key])

@@ -26,14 +26,14 @@ class Directory:
     def mark_used(self) -> None:
         if not self._used.exists():
             self._used.touch()
-            _sync_directory(self.path)
-            _sync_directory(self.path.resolve().parent)
+            sync_directory(self.path)
+            sync_directory(self.path.resolve().parent)
 
     def mark_damaged(self, damage: str) -> None:
         """Keep the store from voting after a restart, when the damage may go unseen for a while."""
         with suppress(OSError):
             self._damaged.write_text(f"{damage}\n")
-            _sync_directory(self.path)
+            sync_directory(self.path)
 
 
 @contextmanager
@@ -53,7 +53,7 @@ def lock_directory(path: Path) -> Iterator[Directory]:
         yield Directory(path)
 
 
-def _sync_directory(path: Path) -> None:
+def sync_directory(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -1,45 +1,82 @@
 """Reading a replica's contents and its past, across the folded part and the recent one."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import chain
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from tdfs import limits
-from tdfs.entries import Edit
+from tdfs.entries import Edit, Stat
+from tdfs.extents import Extent
+from tdfs.layout import Layout
 from tdfs.paxos import Learned
 from tdfs.store.faults import Damaged
 from tdfs.store.replica import Replica, Slot
+from tdfs.store.runs import Run
 from tdfs.store.tables import Tables
 
 T = TypeVar("T")
 
 
-def contents(tables: Tables, replica: Replica, start: int, stop: int) -> bytes:
-    if start >= stop:
-        return b""
-    boundary, recent = replica.recent_contents()
-    pieces = tables.contents(replica.name, start, min(stop, boundary)) if start < boundary else []
-    if stop > boundary:
-        pieces.append(b"".join(recent)[max(start - boundary, 0) : stop - boundary])
-    return b"".join(pieces)
+class Contents(NamedTuple):
+    """One version. Be done with it before the next await."""
+
+    stat: Stat
+    extents: Callable[[int, int], Iterator[Extent]]  # Of a range within the size.
+
+
+def contents_at(tables: Tables, replica: Replica, version: int) -> Contents | None:
+    """Return None if the version is not kept, or not learned yet."""
+    name, base, stat = replica.name, replica.recent.base, replica.state.stat
+    if version == stat.version:
+        layout = replica.recent.layout
+    else:
+        recent = Run(base, replica.recent.slots)
+        run = recent if version >= base.version else next(tables.runs.after_version(name, version), None)
+        if run is None or not run.base.version <= version < stat.version:
+            return None
+        base, edits = run.base, run.edits()[: version - run.base.version]
+        stat, layout = edits[-1].stat if edits else base, Layout(base.size, edits)
+    return Contents(stat, partial(layout.over, partial(tables.pieces.read, name, base.version)))
 
 
 def slots_after(tables: Tables, replica: Replica, slot: int) -> list[Learned]:
-    """Return one page of the learned slots that follow `slot`."""
-    recent = _last(replica.recent, replica.slot - slot, lambda _: 1)
-    folded = tables.slots_after(replica.name, slot) if len(recent) < replica.slot - slot else ()
-    numbered = ((s.learned.chosen.slot, len(s.learned.value), s.learned) for s in chain(folded, recent))
-    return _page(replica.name, numbered, slot, replica.slot)
+    """Return one page of the learned slots that follow `slot` and are kept."""
+    recent = _last(replica.recent.slots, replica.slot - slot, lambda _: 1)
+    runs = tables.runs.after_slot(replica.name, slot) if len(recent) < replica.slot - slot else ()
+    slots = (it.learned for it in chain((it for run in runs for it in run.slots), recent))
+    return page(_in_sequence(replica.name, slots, lambda it: it.chosen.slot, slot), lambda it: len(it.value))
 
 
 def edits_after(tables: Tables, replica: Replica, version: int) -> list[Edit]:
-    """Return one page of the edits that follow `version`."""
-    latest = replica.state.stat.version
-    recent = _last(replica.recent, latest - version, lambda slot: len(slot.edits))
-    enough = sum(len(slot.edits) for slot in recent) >= latest - version
-    folded = () if enough else tables.slots_after_version(replica.name, version)
-    numbered = ((edit.version, len(edit.data), edit) for slot in chain(folded, recent) for edit in slot.edits)
-    return _page(replica.name, numbered, version, latest)
+    """Return one page of the edits that follow `version` and are kept."""
+    recent = _last(replica.recent.slots, replica.state.stat.version - version, lambda slot: len(slot.edits))
+    runs = tables.runs.after_version(replica.name, version) if version < replica.recent.base.version else ()
+    edits = (edit for slot in chain((it for run in runs for it in run.slots), recent) for edit in slot.edits)
+    return page(_in_sequence(replica.name, edits, lambda it: it.stat.version, version), _edit_bytes)
+
+
+def stats_after(tables: Tables, replica: Replica, version: int) -> list[Stat]:
+    """Return one page of the versions that follow `version` and can be read."""
+    edits = edits_after(tables, replica, version)
+    oldest = edits[0].stat.version - 1 if edits else replica.state.stat.version
+    base = contents_at(tables, replica, oldest) if oldest > version else None
+    return ([base.stat] if base and base.stat.kind else []) + [edit.stat for edit in edits]
+
+
+def page(items: Iterable[T], size_of: Callable[[T], int]) -> list[T]:
+    taken: list[T] = []
+    size = 0
+    for item in items:
+        size += size_of(item)
+        if taken and (size > limits.PAGE_BYTES or len(taken) >= limits.PAGE_ROWS):
+            break
+        taken.append(item)
+    return taken
+
+
+def _edit_bytes(edit: Edit) -> int:
+    return sum([len(extent.data) for extent in edit.extents])
 
 
 def _last(slots: list[Slot], wanted: int, count: Callable[[Slot], int]) -> list[Slot]:
@@ -51,24 +88,12 @@ def _last(slots: list[Slot], wanted: int, count: Callable[[Slot], int]) -> list[
     return slots[start:]
 
 
-def _page(name: str, numbered: Iterable[tuple[int, int, T]], after: int, latest: int) -> list[T]:
-    page: list[T] = []
-    size = 0
-    for its_size, item in _in_sequence(name, numbered, after, latest):
-        size += its_size
-        if page and (size > limits.PAGE_BYTES or len(page) >= limits.PAGE_ROWS):
-            break
-        page.append(item)
-    return page
-
-
-def _in_sequence(name: str, numbered: Iterable[tuple[int, int, T]], after: int, latest: int) -> Iterator[tuple[int, T]]:
-    """A gap means that a row was lost, and must not pass for history."""
-    for number, size, item in numbered:
-        if number > after + 1:
-            break
-        if number > after:
-            after = number
-            yield size, item
-    if after < latest:
-        raise Damaged(f"part of the log of {name!r} is missing")
+def _in_sequence(name: str, items: Iterable[T], number_of: Callable[[T], int], after: int) -> Iterator[T]:
+    """History is trimmed from its start. A gap further on means that a row was lost."""
+    due = None
+    for item in items:
+        if (number := number_of(item)) > after:
+            if due not in (None, number):
+                raise Damaged(f"part of the log of {name!r} is missing")
+            due = number + 1
+            yield item

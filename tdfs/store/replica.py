@@ -1,10 +1,16 @@
 """One coordinator's copy of one file, in memory."""
 
+from collections.abc import Callable
+
 from tdfs import limits
 from tdfs.codec import Value
-from tdfs.entries import Edit, Phase, Results, decode_batch
+from tdfs.entries import Batch, Edit, KeyUse, Phase, Results, chunks_in, chunks_in_batch, decode_batch
+from tdfs.layout import Layout
 from tdfs.log import FileState, Step, replay
 from tdfs.paxos import Accept, Accepted, Acceptor, Learned, Rejected
+
+# Given a name, a key and a version, finds the key's latest folded use up to that version.
+FoldedKeys = Callable[[str, str, int], KeyUse | None]
 
 
 class Slot(Value, frozen=True):
@@ -14,15 +20,29 @@ class Slot(Value, frozen=True):
     edits: list[Edit]
 
 
-class Replica:
-    __slots__ = ("_foreseen", "acceptor", "name", "recent", "state", "stored")
+class Recent:
+    """What a replica has learned since it was last folded."""
 
-    def __init__(self, name: str, acceptor: Acceptor, state: FileState, *, stored: bool) -> None:
+    __slots__ = ("base", "key_horizon", "keys", "layout", "slots")
+
+    def __init__(self, folded: FileState) -> None:
+        self.base = folded.stat
+        self.key_horizon = folded.key_horizon
+        self.slots: list[Slot] = []
+        self.layout = Layout(folded.stat.size)
+        self.keys: dict[str, KeyUse] = {}
+
+
+class Replica:
+    __slots__ = ("_folded_keys", "_foreseen", "acceptor", "name", "recent", "state", "stored")
+
+    def __init__(self, name: str, acceptor: Acceptor, state: FileState, keys: FoldedKeys, *, stored: bool) -> None:
         self.name = name
         self.acceptor = acceptor
         self.state = state  # After the last learned slot.
         self.stored = stored  # It has a row.
-        self.recent: list[Slot] = []  # Learned, and not folded yet.
+        self.recent = Recent(state)
+        self._folded_keys = keys
         self._foreseen: tuple[bytes, Step] | None = None  # The accepted value, replayed.
 
     @property
@@ -43,14 +63,22 @@ class Replica:
         state = self.state
         return bool(self.acceptor.accepted or state.lock or state.commits or len(state.senders) > limits.KEPT_SENDERS)
 
-    def accept(self, request: Accept) -> tuple[Accepted, tuple[Results, ...]] | Rejected | None:
-        value = request.proposal.value
-        batch = decode_batch(value)  # A value that cannot be replayed must never be accepted.
+    def open_chunks(self) -> list[bytes]:
+        """Return the chunks of the accepted value and of the open vote."""
+        accepted = self.acceptor.accepted
+        return chunks_in(self.state.voted) + (chunks_in_batch(decode_batch(accepted.value)) if accepted else [])
+
+    def last_use(self, key: str) -> KeyUse | None:
+        recent = self.recent
+        return recent.keys.get(key) or self._folded_keys(self.name, key, recent.base.version)
+
+    def accept(self, request: Accept, batch: Batch) -> tuple[Accepted, tuple[Results, ...]] | Rejected | None:
+        """`batch` is the value, decoded: one that cannot be replayed must never be accepted."""
         reply = self.acceptor.accept(request)
         if not isinstance(reply, Accepted):
             return reply
-        step = replay(self.state, request.slot, batch)
-        self._foreseen = (value, step)
+        step = replay(self.state, request.slot, batch, self.last_use)
+        self._foreseen = (request.proposal.value, step)
         return reply, step.results
 
     def learn(self, learned: Learned) -> None:
@@ -58,20 +86,12 @@ class Replica:
         if self._foreseen and self._foreseen[0] is learned.value:
             step = self._foreseen[1]
         else:
-            step = replay(self.state, learned.chosen.slot, decode_batch(learned.value))
+            step = replay(self.state, learned.chosen.slot, decode_batch(learned.value), self.last_use)
         self.acceptor.learn(learned.chosen)
         self.state = step.state
-        self.recent.append(Slot(learned, step.edits))
         self._foreseen = None
-
-    def recent_contents(self) -> tuple[int, list[bytes]]:
-        """Return the offset at which the folded contents stop counting, and the pieces from there on."""
-        start = self.state.stat.size
-        pieces: list[bytes] = []
-        for slot in reversed(self.recent):
-            for edit in reversed(slot.edits):
-                start = edit.offset
-                pieces.append(edit.data)
-                if start == 0:
-                    return 0, pieces[::-1]
-        return start, pieces[::-1]
+        recent = self.recent
+        recent.slots.append(Slot(learned, step.effects.edits))
+        recent.keys |= step.effects.keys
+        for edit in step.effects.edits:
+            recent.layout.apply(edit)

@@ -2,14 +2,17 @@
 
 import heapq
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import takewhile
 
 import trio
 
 from tdfs import limits
-from tdfs.entries import Results
-from tdfs.paxos import Accept, Accepted, Chosen, Learned, Prepare, Promise, Rejected
+from tdfs.entries import Results, chunks_in, chunks_in_batch, decode_batch
+from tdfs.extents import Extent
+from tdfs.log import FileState
+from tdfs.paxos import Accept, Accepted, Acceptor, Chosen, Learned, Prepare, Promise, Rejected
+from tdfs.store.chunks import Chunks
 from tdfs.store.database import Database
 from tdfs.store.journal import Journal, Message
 from tdfs.store.replica import Replica
@@ -20,13 +23,18 @@ _RECORD_BYTES = 200  # About what a record and its replica cost, apart from any 
 
 
 class Replicas:
-    """A `Replica` may be evicted at any await, so look it up again after one."""
+    """A `Replica` may be evicted at any await, so look it up again after one.
 
-    def __init__(self, database: Database) -> None:
+    A replica takes no value whose chunks are not on disk, and pins them from then on.
+    """
+
+    def __init__(self, database: Database, chunks: Chunks) -> None:
         self.database = database
-        self.tables = Tables(database)
+        self.chunks = chunks
+        self.tables = Tables(database, chunks)
         self.folded = Signal()
         self.on_change: Callable[[Replica], None] = lambda replica: None  # After each accept and each learn.
+        self.on_version: Callable[[Replica], None] = lambda replica: None  # ... that has changed the contents.
         self._journal = Journal(database)
         self._dirty: dict[str, Replica] = {}
         self._clean: OrderedDict[str, Replica] = OrderedDict()
@@ -34,26 +42,31 @@ class Replicas:
 
     def recover(self) -> list[str]:
         """Bring memory up to the end of the journal. Return the files that may have unfinished work."""
-        unfinished = self.tables.recover()
+        unfinished = self.tables.files.recover(self.tables.totals.files)
+        for name in unfinished:
+            self.chunks.pin(name, self[name].open_chunks())
         for record in self._journal.recover():
             replica = self._soil(self[record.name])
             match record.message:
                 case Prepare():
                     replica.acceptor.prepare(record.message)
                 case Accept():
-                    replica.accept(record.message)
+                    batch = decode_batch(record.message.proposal.value)
+                    self.chunks.pin(record.name, chunks_in_batch(batch))
+                    replica.accept(record.message, batch)
                 case Chosen():
                     if (value := replica.acceptor.value_of(record.message)) is not None:
                         replica.learn(Learned(record.message, value))
                 case Learned():
                     if record.message.chosen.slot == replica.slot + 1:
+                        self.chunks.pin(record.name, chunks_in_batch(decode_batch(record.message.value)))
                         replica.learn(record.message)
         return [*unfinished, *self._dirty]
 
     def __getitem__(self, name: str) -> Replica:
         replica = self._dirty.get(name) or self._clean.get(name)
         if replica is None:
-            replica = self.tables.load(name)
+            replica = self.tables.files.load(name)
             self._keep(replica)
         return replica
 
@@ -63,7 +76,7 @@ class Replicas:
     def listing(self, prefix: str, after: str) -> Iterator[Replica]:
         """Yield the replicas whose names have the prefix and sort after `after`, in order."""
         start = max(prefix, after)
-        stored = takewhile(lambda replica: replica.name.startswith(prefix), self.tables.starting_at(start))
+        stored = takewhile(lambda replica: replica.name.startswith(prefix), self.tables.files.starting_at(start))
         dirty = sorted(name for name in self._dirty if name >= start and name.startswith(prefix))
         older = (replica for replica in stored if replica.name not in self._dirty)
         merged = heapq.merge(older, map(self._dirty.__getitem__, dirty), key=lambda replica: replica.name)
@@ -77,10 +90,15 @@ class Replicas:
         return reply
 
     def accept(self, name: str, request: Accept) -> tuple[Accepted, tuple[Results, ...]] | Rejected | None:
+        """Return None if the replica lacks the slot before this one, or a chunk."""
         self.notice(name, request.after)
-        replica = self[name]
-        reply = replica.accept(request)
+        replica, batch = self[name], decode_batch(request.proposal.value)
+        chunks = chunks_in_batch(batch)
+        if chunks and not (replica.acceptor.rejects(request) or all(map(self.chunks.has, chunks))):
+            return None
+        reply = replica.accept(request, batch)
         if isinstance(reply, tuple):
+            self.chunks.pin(name, chunks)
             self._record(replica, request, len(request.proposal.value), vote=True)
             self.on_change(replica)
         return reply
@@ -89,17 +107,28 @@ class Replicas:
         """Learn a slot from our own vote, if that is possible. Return whether the slot is learned now."""
         replica = self[name]
         if (value := replica.acceptor.value_of(chosen)) is not None:
-            replica.learn(Learned(chosen, value))
-            self._record(replica, chosen, 0, vote=False)
-            self.on_change(replica)
+            self._learn(replica, Learned(chosen, value), chosen, 0)
         return replica.slot >= chosen.slot
 
-    def install(self, name: str, learned: Learned) -> None:
-        """Learn a slot from a peer."""
+    def install(self, name: str, learned: Learned, chunks: list[bytes]) -> None:
+        """Learn a slot from a peer, given its chunks, which must be on disk."""
         replica = self[name]
         if learned.chosen.slot == replica.slot + 1:
-            replica.learn(learned)
-            self._record(replica, learned, len(learned.value), vote=False)
+            self.chunks.pin(name, chunks)
+            self._learn(replica, learned, learned, len(learned.value))
+
+    def install_image(self, name: str, chosen: Chosen, state: FileState, extents: Sequence[Extent]) -> None:
+        """Jump to a peer's snapshot. Its chunks and its keys must be on disk."""
+        old = self[name]
+        if chosen.slot > old.slot:
+            self.chunks.pin(name, chunks_in(state.voted))
+            replica = Replica(
+                name, Acceptor(old.acceptor.promised, chosen), state, self.tables.keys.last_use, stored=old.stored
+            )
+            self.tables.install(replica, extents)
+            (self._dirty if name in self._dirty else self._clean)[name] = replica
+            self.folded.notify()
+            self.on_version(replica)
             self.on_change(replica)
 
     def sync_votes(self) -> None:
@@ -130,6 +159,14 @@ class Replicas:
         with self.database.transaction():
             self._journal.discard(mark)
         self.folded.notify()
+
+    def _learn(self, replica: Replica, learned: Learned, message: Message, size: int) -> None:
+        version = replica.state.stat.version
+        replica.learn(learned)
+        self._record(replica, message, size, vote=False)
+        if replica.state.stat.version != version:
+            self.on_version(replica)
+        self.on_change(replica)
 
     def _record(self, replica: Replica, message: Message, size: int, *, vote: bool) -> None:
         self._journal.add(self._soil(replica).name, message, _RECORD_BYTES + size, vote=vote)

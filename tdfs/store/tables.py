@@ -1,143 +1,125 @@
-"""The per-file tables into which the journal is folded.
+"""The per-file tables together: folding into them, installing a snapshot, and trimming them."""
 
-`files` holds each replica's state, `runs` its learned slots, several to a row, and `pieces` its
-current contents. A row of `runs` or `pieces` is keyed by where it stops.
-"""
+from collections.abc import Sequence
+from functools import partial
 
-from collections.abc import Iterator, Sequence
+import trio
+from msgspec.structs import replace
 
 from tdfs import limits
-from tdfs.codec import Count, Decoder, Value, encode
-from tdfs.log import FileState
-from tdfs.paxos import Acceptor
+from tdfs.codec import Count, Decoder, Value
+from tdfs.entries import Stat, chunks_in_batch, decode_batch
+from tdfs.extents import Extent, chunks_of
+from tdfs.layout import Layout
+from tdfs.store.chunks import Chunks
 from tdfs.store.database import Database
-from tdfs.store.faults import Damaged, seal, unseal
-from tdfs.store.replica import Replica, Slot
+from tdfs.store.files import Files
+from tdfs.store.keys import Keys
+from tdfs.store.pieces import ALIVE, Pieces, coalesce
+from tdfs.store.replica import Recent, Replica
+from tdfs.store.runs import Mark, Run, Runs, split
 
 
 class Totals(Value, frozen=True):
     files: Count = 0
     stamp: Count = 0  # Each row of `files` takes the next stamp when it is written.
-
-
-_decode_state = Decoder[tuple[Acceptor, FileState]](tuple[Acceptor, FileState])
-_decode_run = Decoder[list[Slot]](list[Slot])
+    runs: Count = 0
+    age: float = 0.0
 
 
 class Tables:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, chunks: Chunks) -> None:
         self._database = database
+        self._chunks = chunks
+        self.keys = Keys(database)
+        self.files = Files(database, self.keys.last_use)
+        self.runs = Runs(database)
+        self.pieces = Pieces(database)
         self.totals = database.get("totals", Decoder[Totals](Totals)) or Totals()
+        self._born_at = trio.current_time() - self.totals.age
 
-    def recover(self) -> list[str]:
-        """Check that every file's votes are there and whole. Return the files with unfinished work."""
-        unfinished = []
-        count = 0
-        for name, flag, blob in self._database.scan("SELECT name, unfinished, state FROM files"):
-            unseal((name,), blob)
-            count += 1
-            if flag:
-                unfinished.append(name)
-        if count != self.totals.files:
-            raise Damaged(f"{count} files are stored, and there should be {self.totals.files}")
-        return unfinished
+    def age(self) -> float:
+        """For how long this store has been running, over all its lives. No wall clock can move it."""
+        return trio.current_time() - self._born_at
 
-    def load(self, name: str) -> Replica:
-        # A row whose key was damaged looks absent. It would lie next to its place, and fail its checksum.
-        for sql in ("name >= ? ORDER BY name", "name < ? ORDER BY name DESC"):
-            for found, blob in self._database.query(f"SELECT name, state FROM files WHERE {sql} LIMIT 1", [name]):
-                if found == name:
-                    return _replica(name, blob)
-                unseal((found,), blob)
-        return Replica(name, Acceptor(), FileState(), stored=False)
-
-    def starting_at(self, name: str) -> Iterator[Replica]:
-        for row in self._database.scan("SELECT name, state FROM files WHERE name >= ? ORDER BY name", [name]):
-            yield _replica(*row)
-
-    def changed_after(self, stamp: int) -> Iterator[tuple[int, Replica]]:
-        sql = "SELECT stamp, name, state FROM files WHERE stamp > ? ORDER BY stamp"
-        for its_stamp, name, blob in self._database.scan(sql, [stamp]):
-            yield its_stamp, _replica(name, blob)
-
-    def slots_after(self, name: str, slot: int) -> Iterator[Slot]:
-        """It may start somewhat earlier, as may `slots_after_version`."""
-        return self._slots("slot > ? ORDER BY slot", name, slot)
-
-    def slots_after_version(self, name: str, version: int) -> Iterator[Slot]:
-        return self._slots("version > ? ORDER BY version, slot", name, version)
-
-    def _slots(self, where: str, name: str, position: int) -> Iterator[Slot]:
-        sql = f"SELECT slot, version, slots FROM runs WHERE name = ? AND {where}"
-        for slot, version, blob in self._database.scan(sql, [name, position]):
-            yield from _decode_run(unseal((name, slot, version), blob))
-
-    def contents(self, name: str, start: int, stop: int) -> list[bytes]:
-        pieces = []
-        sql = "SELECT stop, data FROM pieces WHERE name = ? AND stop > ? ORDER BY stop"
-        for its_stop, blob in self._database.scan(sql, [name, start]):
-            data = unseal((name, its_stop), blob)
-            its_start = its_stop - len(data)
-            if its_start > start:
-                break
-            pieces.append(data[start - its_start : stop - its_start])
-            start = its_stop
-            if start >= stop:
-                return pieces
-        raise Damaged(f"the contents of {name!r} are missing at offset {start}")
+    def save_age(self) -> None:
+        self.totals = replace(self.totals, age=self.age())
+        self._database.set("totals", self.totals)
 
     def fold(self, replicas: Sequence[Replica]) -> None:
-        files, replaced = [], []
-        runs: list[Sequence[object]] = []
-        pieces: list[Sequence[object]] = []
-        for stamp, replica in enumerate(replicas, self.totals.stamp + 1):
-            name = replica.name
-            files.append((name, stamp, replica.unfinished, seal((name,), encode((replica.acceptor, replica.state)))))
-            runs.extend(_runs(replica))
-            start, recent = replica.recent_contents()
-            if recent and start == 0 and replica.stored:
-                replaced.append((name,))
-            pieces.extend(_pieces(name, start, b"".join(recent)))
-        new = sum(not replica.stored for replica in replicas)
-        totals = Totals(self.totals.files + new, self.totals.stamp + len(replicas))
-
-        database = self._database
-        with database.transaction():
-            database.execute_many(
-                "INSERT INTO files VALUES (?1, ?2, ?3, ?4) "
-                "ON CONFLICT (name) DO UPDATE SET stamp = ?2, unfinished = ?3, state = ?4",
-                files,
-            )
-            database.execute_many("INSERT INTO runs VALUES (?, ?, ?, ?)", runs)
-            database.execute_many("DELETE FROM pieces WHERE name = ?", replaced)
-            database.execute_many("INSERT INTO pieces VALUES (?, ?, ?)", pieces)
-            database.set("totals", totals)
-        self.totals = totals
+        with self._database.transaction():
+            for replica in replicas:
+                for run, stat in split(replica.recent.base, replica.recent.slots):
+                    self._add_run(replica.name, run, stat)
+                if replica.recent.keys:
+                    self.keys.add(replica.name, replica.recent.keys.items(), self.age())
+                self._save(replica)
+            self.save_age()
         for replica in replicas:
-            replica.stored = True
-            replica.recent = []
+            self._settle(replica)
 
+    def install(self, replica: Replica, extents: Sequence[Extent]) -> None:
+        """Replace all that is stored of a file's log and contents by a snapshot."""
+        name, stat = replica.name, replica.state.stat
+        layout = Layout(stat.size)
+        layout.extents = list(extents)
+        with self._database.transaction():
+            self._drop(name, ALIVE, ALIVE)
+            self.pieces.write(name, 0, layout, stat.version)
+            self._save(replica)
+            self.save_age()
+        self._settle(replica)
 
-def _replica(name: str, blob: object) -> Replica:
-    return Replica(name, *_decode_state(unseal((name,), blob)), stored=True)
+    def trim(self, name: str, slot: int, version: int) -> None:
+        """Drop the runs that go beyond neither a slot nor a version. Call it inside a transaction."""
+        if last := self.runs.last_within(name, slot, version):
+            self._drop(name, *last)
 
+    def mention(self, chunk: bytes) -> bool:
+        return self.pieces.mention(chunk) or self.runs.mention(chunk)
 
-def _runs(replica: Replica) -> Iterator[tuple[str, int, int, bytes]]:
-    version = replica.state.stat.version - sum(len(slot.edits) for slot in replica.recent)
-    run: list[Slot] = []
-    size = 0
-    for slot in replica.recent:
-        run.append(slot)
-        size += len(slot.learned.value)
-        version += len(slot.edits)
-        if size >= limits.PAGE_BYTES or len(run) >= limits.PAGE_ROWS or slot is replica.recent[-1]:
-            key = (replica.name, slot.learned.chosen.slot, version)
-            yield *key, seal(key, encode(run))
-            run, size = [], 0
+    def _drop(self, name: str, slot: int, version: int) -> None:
+        self._chunks.suspect(self.runs.drop(name, slot) + self.pieces.drop(name, version))
 
+    def _add_run(self, name: str, run: Run, stat: Stat) -> None:
+        edits = run.edits()
+        chunks: set[bytes] = set()
+        if name in self._chunks.pins:
+            chunks.update(chunk for edit in edits for chunk in chunks_of(edit.extents))
+            chunks.update(chunk for slot in run.slots for chunk in chunks_in_batch(decode_batch(slot.learned.value)))
+        self.totals = replace(self.totals, runs=self.totals.runs + 1)
+        self.runs.add(
+            Mark(self.totals.runs, name, run.slots[-1].learned.chosen.slot, stat.version, self.age()), run, chunks
+        )
+        if edits:
+            layout = Layout(run.base.size, edits)
+            layout.extents = coalesce(layout.extents)
+            if stat.size >= limits.CHUNK_BYTES:
+                self._spill(name, run.base, layout)
+            self.pieces.write(name, run.base.size, layout, stat.version)
 
-def _pieces(name: str, start: int, data: bytes) -> Iterator[tuple[str, int, bytes]]:
-    for offset in range(0, len(data), limits.PAGE_BYTES):
-        piece = data[offset : offset + limits.PAGE_BYTES]
-        key = (name, start + offset + len(piece))
-        yield *key, seal(key, piece)
+    def _spill(self, name: str, base: Stat, layout: Layout) -> None:
+        """Make a chunk of each aligned block that small writes have just filled up.
+
+        So a file of many appends is stored, read and renamed like one that was put whole.
+        """
+        size = limits.CHUNK_BYTES
+        grown = [extent for extent in layout.extents if extent.data and extent.stop > base.size]
+        for block in sorted({n for extent in grown for n in range(extent.offset // size, extent.stop // size)}):
+            start = block * size
+            extents = list(layout.over(partial(self.pieces.read, name, base.version), start, start + size))
+            if all(extent.data for extent in extents) and (
+                chunk := self._chunks.save_now(b"".join(extent.data for extent in extents))
+            ):
+                layout.place(Extent(start, size, b"", chunk))
+
+    def _save(self, replica: Replica) -> None:
+        totals = self.totals
+        self.totals = replace(totals, files=totals.files + (not replica.stored), stamp=totals.stamp + 1)
+        self.files.save(replica, self.totals.stamp, self.age())
+
+    def _settle(self, replica: Replica) -> None:
+        replica.stored = True
+        replica.recent = Recent(replica.state)
+        if self._chunks.pins.pop(replica.name, None) is not None or replica.state.voted:
+            self._chunks.pin(replica.name, replica.open_chunks())

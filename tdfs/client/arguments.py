@@ -1,0 +1,69 @@
+"""Checking a caller's arguments, and putting replay's refusals into words."""
+
+from typing import NamedTuple
+
+from tdfs import limits
+from tdfs.entries import Kind, Refusal, Refused, Write
+from tdfs.errors import Error, Exists, KeyReused, NotFound, TooLarge, VersionMismatch
+from tdfs.extents import Extent
+
+_DIGEST_BYTES = 16
+
+
+class Options(NamedTuple):
+    """A write, apart from its contents."""
+
+    kind: Kind
+    create: bool
+    if_version: int | None
+    key: str
+
+    def write(self, size: int = 0, extents: tuple[Extent, ...] = (), digest: bytes = b"") -> Write:
+        if size > limits.FILE_BYTES:
+            raise too_large()
+        return Write(self.kind, size, extents, self.create, self.if_version, self.key, digest[:_DIGEST_BYTES])
+
+
+def write_options(kind: Kind, create: bool = False, if_version: int | None = None, key: str | None = None) -> Options:
+    if if_version is not None:
+        check_count(if_version, "a version")
+    return Options(kind, bool(create), if_version, "" if key is None else check_key(key))
+
+
+def check_count(number: int, what: str) -> int:
+    if not isinstance(number, int) or isinstance(number, bool):
+        raise TypeError(f"{what} is an int, not {type(number).__name__}")
+    if not 0 <= number <= 2**62:
+        raise ValueError(f"{number} cannot be {what}")
+    return number
+
+
+def check_key(key: str) -> str:
+    if not isinstance(key, str):
+        raise TypeError(f"a key is a str, not {type(key).__name__}")
+    if not key:
+        raise ValueError("a key cannot be empty")
+    if len(key.encode()) > limits.KEY_BYTES:
+        raise TooLarge(f"a key holds at most {limits.KEY_BYTES} bytes")
+    return key
+
+
+def not_found(name: str) -> NotFound:
+    return NotFound(f"{name} does not exist")
+
+
+def too_large() -> TooLarge:
+    return TooLarge(f"a file holds at most {limits.FILE_BYTES} bytes")
+
+
+def refusal(name: str, write: Write, refused: Refused) -> Error:
+    match refused.reason:
+        case Refusal.MISSING:
+            return not_found(name)
+        case Refusal.EXISTS:
+            return Exists(f"{name} exists already")
+        case Refusal.KEY_REUSED:
+            return KeyReused(f"the key {write.key!r} made version {refused.version} of {name}, with other contents")
+        case Refusal.TOO_LARGE:
+            return too_large()
+    return VersionMismatch(f"{name} is at version {refused.version}, not {write.if_version}")

@@ -1,0 +1,1 @@
+"""Moving files and directories between the local disk and the store."""

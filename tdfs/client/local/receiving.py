@@ -1,0 +1,130 @@
+"""Downloading a file or a directory. No partial file is left in place, and nothing is written outside the target."""
+
+import errno
+import os
+import secrets
+import shutil
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO
+
+import trio
+
+from tdfs import limits
+from tdfs.client.arguments import not_found
+from tdfs.client.files import Files
+from tdfs.client.local.tally import Tally
+from tdfs.client.source import Stream
+from tdfs.client.values import Progress
+from tdfs.errors import InvalidName, NotFound
+from tdfs.names import normalise
+from tdfs.tasks import for_each
+
+
+async def download(files: Files, name: str, path: str | os.PathLike[str] | None, progress: Progress | None) -> int:
+    """A name that ends in "/", or that no file has, stands for a directory."""
+    tally = Tally(progress)
+    bare = "" if name == "/" else normalise(name.removesuffix("/"))
+    own_name = bare.rpartition("/")[2]
+    target = Path(own_name if path is None else path)
+    if not name.endswith("/") and (latest := await files._latest(bare, contents=False)).stat.exists:
+        tally.total = latest.stat.size
+        if path is not None and (target.is_dir() or os.fspath(path).endswith("/")):
+            target = _prepare(target, own_name)
+        elif target.is_symlink() and (target.is_file() or not target.exists()) and path is not None:
+            target = target.resolve()  # The caller named this link, so it is what it points to that is meant.
+        await _save(files, bare, target, tally, into_device=path is not None)
+        async for _ in files.list(f"{bare}/"):
+            tally.problems[f"{bare}/"] = f"{bare} is a file too: download {bare}/ to another path"
+            break
+    else:
+        await _save_directory(files, f"{bare}/" if bare else "", target, tally, measure=progress is not None)
+    return tally.conclude("downloaded")
+
+
+async def _save_directory(files: Files, prefix: str, root: Path, tally: Tally, *, measure: bool) -> None:
+    async def save(job: tuple[str, Path]) -> None:
+        try:
+            await _save(files, *job, tally, into_device=False)
+        except NotFound:
+            pass  # It was deleted after it was listed.
+        except OSError as error:
+            tally.problems[job[0]] = error.strerror or str(error)
+
+    if measure:
+        async for info in files.list(prefix):
+            tally.total += info.size
+    await for_each(save, _plan(files, prefix, root, tally), limits.FILES_AT_ONCE)
+
+
+async def _plan(files: Files, prefix: str, root: Path, tally: Tally) -> AsyncIterator[tuple[str, Path]]:
+    taken: list[str] = []  # Names come in order, so only those that the current one starts with can be in its way.
+    found = False
+    async for info in files.list(prefix):
+        name, found = info.name, True
+        taken = [other for other in taken if name.startswith(other)]
+        try:
+            if rival := next((other for other in taken if name.startswith(f"{other}/")), None):
+                raise OSError(f"{rival} is a file, and cannot be a local directory too")
+            if normalise(name) != name:
+                raise InvalidName("it is not a name that a client can give")
+            target = _prepare(root, name.removeprefix(prefix))
+        except (OSError, InvalidName) as error:
+            tally.problems[name] = getattr(error, "strerror", None) or str(error)
+        else:
+            taken.append(name)
+            yield name, target
+    if not found:
+        raise not_found(prefix.removesuffix("/") or "/")
+
+
+def _prepare(root: Path, relative: str) -> Path:
+    """Make the directories on the way to a file, following no link below the root."""
+    root.mkdir(parents=True, exist_ok=True)
+    *directories, last = relative.split("/")
+    for directory in directories:
+        root /= directory
+        if root.is_symlink():
+            raise OSError(f"{root} is a symbolic link, which may lead outside the target")
+        root.mkdir(exist_ok=True)
+    return root / last
+
+
+async def _save(files: Files, name: str, target: Path, tally: Tally, *, into_device: bool) -> None:
+    if target.is_dir() and not target.is_symlink():
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(target))
+    async with files.stream(name) as stream:
+        if into_device and target.exists() and not target.is_file() and not target.is_dir():
+            with target.open("wb") as file:  # A pipe or a device cannot be replaced.
+                await _copy(stream, file, tally)
+        else:
+            await _replace(stream, target, tally)
+    tally.files += 1
+
+
+async def _replace(stream: Stream, target: Path, tally: Tally) -> None:
+    draft = target.with_name(f".tdfs-{secrets.token_hex(8)}.part")
+    try:
+        with draft.open("xb") as file:
+            if target.is_file() and not target.is_symlink():
+                shutil.copymode(target, draft)
+            await _copy(stream, file, tally)
+            file.flush()
+            await trio.to_thread.run_sync(os.fsync, file.fileno())
+        draft.replace(target)
+    except BaseException as error:
+        with suppress(OSError):
+            draft.unlink()
+        if isinstance(error, OSError) and error.errno:
+            error.filename, error.filename2 = str(target), None
+        raise
+
+
+async def _copy(stream: Stream, file: BinaryIO, tally: Tally) -> None:
+    async for data in stream:
+        if len(data) <= limits.INLINE_BYTES:
+            file.write(data)
+        else:
+            await trio.to_thread.run_sync(file.write, data)
+        tally.advance(len(data))

@@ -1,0 +1,122 @@
+"""Uploading a local file or directory. Its bytes are never converted."""
+
+import os
+import stat
+from collections.abc import AsyncIterator, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import trio
+
+from tdfs import limits
+from tdfs.client.arguments import write_options
+from tdfs.client.files import Files
+from tdfs.client.local.tally import Tally
+from tdfs.client.upload import Upload
+from tdfs.client.values import Progress
+from tdfs.entries import Kind, Write
+from tdfs.errors import InvalidName, TooLarge
+from tdfs.names import normalise
+from tdfs.tasks import for_each, iterate
+
+if TYPE_CHECKING:
+    from tdfs.client.transaction import Transaction
+
+
+async def upload(
+    files: Files, path: str | os.PathLike[str], name: str | None, atomic: bool, progress: Progress | None
+) -> int:
+    local, tally = Path(path), Tally(progress)
+    own_name = Path(os.path.abspath(local)).name  # noqa: PTH100 - `resolve` would name a link after its target.
+    if not local.is_dir():
+        name = own_name if name is None else name + own_name if name.endswith("/") else name
+        tally.total = local.stat().st_size
+        await files.put(name, _read(local, tally), create=True)
+        return 1
+
+    root = own_name if name is None else name
+    prefix = "" if root == "/" else f"{normalise(root.removesuffix('/'))}/"
+    plan = await trio.to_thread.run_sync(_survey, local, prefix, tally)
+    if not atomic:
+
+        async def put(name: str) -> None:
+            with _noted(plan[name], tally):
+                await files._write(name, _PUT, _read(plan[name], tally))
+                tally.files += 1
+
+        await for_each(put, iterate(plan), limits.FILES_AT_ONCE)
+    elif not tally.problems:
+        await _put_together(files, plan, tally)
+    return tally.conclude("uploaded")
+
+
+_PUT = write_options(Kind.PUT, create=True)
+
+
+async def _put_together(files: Files, plan: dict[str, Path], tally: Tally) -> None:
+    """Send all the contents first, so that the locks are held only for a moment."""
+    if len(plan) > limits.TRANSACTION_FILES:
+        raise TooLarge(f"an atomic upload holds at most {limits.TRANSACTION_FILES} files, and this one has {len(plan)}")
+    room = min(limits.INLINE_BYTES, limits.TRANSACTION_INLINE_BYTES // max(len(plan), 1))
+    writes: dict[str, Write] = {}
+
+    async def send(name: str) -> None:
+        with _noted(plan[name], tally):
+            sending = uploads.enter_context(Upload(files._session, name))
+            writes[name] = await sending.take(_PUT, 0, _read(plan[name], tally), room)
+
+    async def put_all(tx: "Transaction") -> None:
+        for name, write in writes.items():
+            await tx._apply(name, write)
+
+    with ExitStack() as uploads:
+        await for_each(send, iterate(plan), limits.FILES_AT_ONCE)
+        if not tally.problems:
+            await files._atomically(put_all, *writes)
+            tally.files = len(writes)
+
+
+def _survey(root: Path, prefix: str, tally: Tally) -> dict[str, Path]:
+    """Name every file under a directory. Links to files count as files, and links to directories are not followed."""
+    plan: dict[str, Path] = {}
+    directories = [root]
+    while directories:
+        directory = directories.pop()
+        with _noted(directory, tally):
+            for path in sorted(directory.iterdir()):
+                with _noted(path, tally):
+                    details = path.stat()
+                    if stat.S_ISDIR(details.st_mode) and not path.is_symlink():
+                        directories.append(path)
+                    elif not stat.S_ISREG(details.st_mode):
+                        raise OSError("a link to a directory" if path.is_dir() else "not a regular file")
+                    elif (
+                        rival := plan.setdefault(normalise(prefix + path.relative_to(root).as_posix()), path)
+                    ) != path:
+                        raise OSError(f"it would have the same name as {rival}")
+                    else:
+                        tally.total += details.st_size
+    return plan
+
+
+@contextmanager
+def _noted(path: Path, tally: Tally) -> Iterator[None]:
+    """One local file's trouble does not stop the others."""
+    try:
+        yield
+    except (OSError, InvalidName) as error:
+        tally.problems[str(path)] = getattr(error, "strerror", None) or str(error)
+
+
+async def _read(path: Path, tally: Tally) -> AsyncIterator[bytes]:
+    with path.open("rb", buffering=0) as file:
+        details = os.fstat(file.fileno())
+        if stat.S_ISREG(details.st_mode) and details.st_size <= limits.INLINE_BYTES:
+            tally.advance(len(data := file.read(limits.INLINE_BYTES)))  # Not worth a thread.
+            yield data
+            if len(data) < limits.INLINE_BYTES and details.st_size:
+                return
+        while data := await trio.to_thread.run_sync(file.read, limits.CHUNK_BYTES, abandon_on_cancel=True):
+            tally.advance(len(data))
+            yield data

@@ -1,0 +1,30 @@
+"""Renaming: a transaction that deletes one file, and gives its extents to another."""
+
+from tdfs.client.arguments import not_found, write_options
+from tdfs.client.held import Held
+from tdfs.client.upload import Upload
+from tdfs.client.values import Receipt
+from tdfs.entries import Kind
+from tdfs.errors import Exists
+
+
+async def move(old: Held, new: Held, new_name: str, overwrite: bool, room: int) -> Receipt:
+    source = await old.source(contents=False)
+    stat = source.stat
+    if not stat.exists:
+        raise not_found(source.name)
+    if new.stat.exists and not overwrite:
+        raise Exists(f"{new_name} exists already")
+    if old is new:
+        return Receipt(stat.version, stat.size, 0)
+
+    with Upload(source.session, new_name) as upload:
+        offset = 0
+        while offset < stat.size:
+            extents = await source.extents(offset)
+            await upload.adopt(extents, source.name)
+            offset = extents[-1].stop
+        options = write_options(Kind.PUT if new.stat.exists else Kind.CREATE)
+        receipt = await new.add(options.write(stat.size, await upload.finish(room)))
+    await old.add(write_options(Kind.DELETE).write())
+    return receipt

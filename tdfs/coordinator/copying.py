@@ -1,0 +1,130 @@
+"""Copying what a peer has learned of a file: slot by slot, or as a snapshot if those slots are gone."""
+
+from contextlib import ExitStack
+from typing import TypeVar
+
+import trio
+
+from tdfs import limits
+from tdfs.coordinator.site import Site
+from tdfs.coordinator.supply import Supply
+from tdfs.entries import chunks_in, chunks_in_batch, decode_batch
+from tdfs.extents import chunk_id, chunks_of
+from tdfs.net.link import Link
+from tdfs.net.messages import (
+    Fetch,
+    GetImage,
+    GetKeys,
+    Hold,
+    Image,
+    KeyPage,
+    MapAt,
+    Mapped,
+    Request,
+    Slots,
+)
+from tdfs.packing import Packer
+from tdfs.paxos import Learned
+from tdfs.tasks import background
+
+R = TypeVar("R")
+
+
+class Interrupted(Exception):
+    """The peer did not answer, or no longer has what is needed."""
+
+
+class Copy:
+    """One attempt, from one peer. If it is `wary`, it leaves a peer that seems silent."""
+
+    def __init__(self, site: Site, supply: Supply, link: Link, name: str, *, wary: bool) -> None:
+        self._site = site
+        self._supply = supply
+        self._link = link
+        self._name = name
+        self._wary = wary
+        self._replicas = site.replicas
+        self._chunks = site.replicas.chunks
+
+    async def run(self) -> None:
+        """Copy all that the peer had learned when it was first asked, or as much of it as can be had."""
+        goal = None
+        try:
+            while goal is None or self._slot() < goal:
+                after = self._slot()
+                reply = await self._ask(Fetch(after), Slots)
+                goal = reply.highest_learned if goal is None else min(goal, reply.highest_learned)
+                if reply.slots and reply.slots[0].chosen.slot == after + 1:
+                    self._site.host.counts["fetched slots"] += 1
+                    for learned in reply.slots:
+                        await self._install(learned)
+                elif self._slot() < goal:
+                    await self._install_image(await self._ask(GetImage(), Image))
+        except* Interrupted:
+            pass
+
+    def _slot(self) -> int:
+        return self._replicas[self._name].slot
+
+    async def _ask(self, request: Request, kind: type[R]) -> R:
+        reply = await self._site.peers.ask(
+            self._link, self._name, request, self._site.chore_deadline(), wary=self._wary
+        )
+        if not isinstance(reply, kind):
+            raise Interrupted
+        return reply
+
+    async def _obtain(self, chunks: list[bytes]) -> None:
+        if not await self._supply.obtain(self._name, chunks):
+            raise Interrupted
+
+    async def _install(self, learned: Learned) -> None:
+        if learned.chosen.slot > self._slot():
+            if chunks := chunks_in_batch(decode_batch(learned.value)):
+                await self._obtain(chunks)
+            self._replicas.install(self._name, learned, chunks)
+
+    async def _install_image(self, image: Image) -> None:
+        stat = image.state.stat
+        with ExitStack() as in_use:
+
+            async def save(data: bytes) -> bytes:
+                in_use.enter_context(self._chunks.using([chunk := chunk_id(data)]))
+                if not await self._chunks.save(chunk, data):
+                    raise Interrupted
+                return chunk
+
+            async with background() as nursery:
+                nursery.start_soon(self._keep_version, stat.version)
+                await self._copy_keys(image)
+                packer, offset = Packer(save), 0
+                while offset < stat.size:
+                    for extent in (
+                        await self._ask(MapAt(image.chosen.slot, stat.version, offset, stat.size), Mapped)
+                    ).extents:
+                        await packer.adopt(extent)
+                        offset = extent.stop
+                extents = await packer.finish(limits.CHUNK_BYTES)
+                chunks = chunks_of(extents) + chunks_in(image.state.voted)
+                await self._obtain(chunks)
+                self._site.host.counts["installed a snapshot"] += 1
+                self._replicas.install_image(self._name, image.chosen, image.state, extents)
+
+    async def _keep_version(self, version: int) -> None:
+        while True:
+            await trio.sleep(self._site.host.timing.lease / limits.HEARTBEATS)
+            self._site.peers.tell([self._link], self._name, Hold((), version))
+
+    async def _copy_keys(self, image: Image) -> None:
+        tables, after = self._replicas.tables, ("", 0)
+        while True:
+            page = await self._ask(GetKeys(after), KeyPage)
+            if page.key_horizon != image.state.key_horizon:
+                raise Interrupted  # It may have dropped keys that the slots after the snapshot still consult.
+            if not page.uses:
+                return
+            with self._replicas.database.transaction():
+                tables.keys.add(self._name, page.uses, tables.age())
+                tables.save_age()
+            key, use = page.uses[-1]
+            after = (key, use.version)

@@ -1,0 +1,154 @@
+"""Chunk files. Each is named after its contents, and is whole and synced before it has that name."""
+
+import logging
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from tdfs.extents import CHUNK_ID_BYTES, chunk_id, chunk_size
+from tdfs.host import Host
+from tdfs.store.directory import sync_directory
+from tdfs.store.faults import StoreFailed
+
+logger = logging.getLogger(__name__)
+
+
+class Chunks:
+    """It also knows who needs a chunk, apart from the tables. Only one in `suspects` is ever collected."""
+
+    def __init__(self, host: Host, path: Path) -> None:
+        self._host = host
+        self._path = path / "chunks"
+        self._drafts = path / "drafts"
+        self._saving: dict[bytes, trio.Event] = {}
+        self._in_use: Counter[bytes] = Counter()
+        self._failure: str | None = None
+        self.suspects: dict[bytes, float] = {}  # Each with the end of its lease.
+        self.pins: dict[str, set[bytes]] = {}  # By file: those of its votes, and of its slots that are not folded.
+        try:
+            for directory in (self._path, self._drafts):
+                directory.mkdir(exist_ok=True)
+            for draft in self._drafts.iterdir():
+                draft.unlink()
+            sync_directory(self._path)  # The last name may have been given, and not synced.
+            sync_directory(path)
+        except OSError as error:
+            raise StoreFailed(str(error)) from error
+
+    def has(self, chunk: bytes) -> bool:
+        try:
+            return chunk not in self._saving and self._file(chunk).stat().st_size == chunk_size(chunk)
+        except OSError:
+            return False
+
+    async def settled(self, chunk: bytes) -> None:
+        while chunk in self._saving:
+            await self._saving[chunk].wait()
+
+    async def save(self, chunk: bytes, data: bytes) -> bool:
+        """Return whether the chunk is on disk. A copy that is there already may be damaged, so it is replaced."""
+        await self.settled(chunk)
+        self._saving[chunk] = trio.Event()
+        try:
+            return self._note(await self._host.blocking(partial(self._check_and_write, chunk, data)))
+        finally:
+            self.lease([chunk])
+            self._saving.pop(chunk).set()
+
+    def save_now(self, data: bytes) -> bytes | None:
+        """Return the chunk's id, if it could be stored."""
+        chunk = chunk_id(data)
+        self.lease([chunk])
+        return chunk if chunk not in self._saving and self._note(self._write(chunk, data)) else None
+
+    async def load(self, chunk: bytes) -> bytes | None:
+        """A damaged chunk is dropped, so that it is not mistaken for a good one."""
+        with self.using([chunk]):
+            await self.settled(chunk)
+            data, sound = await self._host.blocking(partial(self._read, chunk))
+        if data is not None and not sound and chunk not in self._saving and not self._read(chunk)[1]:
+            logger.warning("chunk %s fails its checksum, and will be replaced from a peer", chunk.hex())
+            self._host.counts["dropped a damaged chunk"] += 1
+            self.remove(chunk)
+        return data if sound else None
+
+    def lease(self, chunks: Iterable[bytes]) -> None:
+        self.suspects |= dict.fromkeys(chunks, trio.current_time() + self._host.timing.lease)
+
+    def suspect(self, chunks: Iterable[bytes]) -> None:
+        for chunk in chunks:
+            self.suspects.setdefault(chunk, 0.0)
+
+    def pin(self, name: str, chunks: list[bytes]) -> None:
+        if chunks:
+            self.pins.setdefault(name, set()).update(chunks)
+
+    @contextmanager
+    def using(self, chunks: Iterable[bytes]) -> Iterator[None]:
+        used = Counter(chunks)
+        self._in_use.update(used)
+        try:
+            yield
+        finally:
+            self._in_use.subtract(used)
+            for chunk in used:
+                if not self._in_use[chunk]:
+                    del self._in_use[chunk]
+
+    def needed(self, chunk: bytes) -> bool:
+        if self.suspects.get(chunk, 0.0) > trio.current_time() or chunk in self._in_use or chunk in self._saving:
+            return True
+        return any(chunk in pinned for pinned in self.pins.values())
+
+    def remove(self, chunk: bytes) -> None:
+        with suppress(OSError):
+            self._file(chunk).unlink()
+
+    def on_disk(self) -> Iterator[bytes]:
+        with suppress(OSError), os.scandir(self._path) as entries:
+            for entry in entries:
+                with suppress(ValueError):
+                    if len(chunk := bytes.fromhex(entry.name)) == CHUNK_ID_BYTES:
+                        yield chunk
+
+    def _file(self, chunk: bytes) -> Path:
+        return self._path / chunk.hex()
+
+    def _read(self, chunk: bytes) -> tuple[bytes | None, bool]:
+        try:
+            data = self._file(chunk).read_bytes()
+        except OSError:
+            return None, False
+        return data, chunk_id(data) == chunk
+
+    def _check_and_write(self, chunk: bytes, data: bytes) -> str | None:
+        return self._write(chunk, data) if chunk_id(data) == chunk else "its bytes were damaged on the way"
+
+    def _write(self, chunk: bytes, data: bytes) -> str | None:
+        """Return what went wrong, if anything."""
+        draft, target = self._drafts / chunk.hex(), self._file(chunk)
+        leftovers = [draft] if target.exists() else [draft, target]
+        try:
+            with draft.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+            sync_directory(self._path)
+        except OSError as error:
+            for path in leftovers:
+                with suppress(OSError):
+                    path.unlink()
+            return error.strerror or str(error)
+        return None
+
+    def _note(self, failure: str | None) -> bool:
+        if failure and failure != self._failure:
+            logger.error("cannot store a chunk: %s", failure)
+        self._failure = failure
+        return failure is None

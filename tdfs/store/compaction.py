@@ -1,0 +1,97 @@
+"""Keeping the disk bounded: trimming old history, collecting chunks, and giving space back.
+
+Replay consults none of this, so each coordinator decides alone. It works in short steps, between requests.
+"""
+
+from dataclasses import dataclass, field
+from itertools import islice
+
+import trio
+
+from tdfs import limits
+from tdfs.cluster.config import ClusterConfig
+from tdfs.host import Host
+from tdfs.store.replicas import Replicas
+from tdfs.store.runs import Mark
+
+
+@dataclass(slots=True)
+class Trail:
+    """Follows the runs at a fixed age. Each run that it passes lets go of all but `keep` versions up to its own."""
+
+    age: float
+    keep: int
+    number: int = 0
+    owed: dict[str, Mark] = field(default_factory=dict)  # Passed, and held back by a reader.
+
+
+class Compaction:
+    def __init__(self, host: Host, config: ClusterConfig, replicas: Replicas) -> None:
+        self._host = host
+        self._database = replicas.database
+        self._tables = replicas.tables
+        self._chunks = replicas.chunks
+        self._trails = [Trail(config.retention, 0), Trail(host.timing.listener_lag, config.retained_versions)]
+        self._readers: dict[str, dict[int, float]] = {}  # By file and version: the end of the lease.
+
+    def lease(self, name: str, version: int) -> None:
+        """Keep a version readable, and all that follow it."""
+        self._readers.setdefault(name, {})[version] = trio.current_time() + self._host.timing.lease
+
+    async def run(self) -> None:
+        timing = self._host.timing
+        await trio.sleep(timing.lease / 2)  # Leases do not outlive a restart, so let their heartbeats come first.
+        on_disk = self._chunks.on_disk()
+        while found := list(islice(on_disk, limits.SWEEP_ROWS)):
+            self._chunks.suspect(chunk for chunk in found if not self._tables.mention(chunk))
+            await trio.lowlevel.checkpoint()
+        while True:
+            self._end_leases()
+            for trail in self._trails:
+                await self._follow(trail)
+            for chunk in [chunk for chunk, end in self._chunks.suspects.items() if end <= trio.current_time()]:
+                self._collect(chunk)
+                await trio.lowlevel.checkpoint()
+            while self._database.shrink():
+                await trio.lowlevel.checkpoint()
+            if self._tables.age() > self._tables.totals.age + timing.save_age:
+                self._tables.save_age()
+            await trio.sleep(timing.sweep)
+
+    def _end_leases(self) -> None:
+        now = trio.current_time()
+        live = {name: {v: end for v, end in ends.items() if end > now} for name, ends in self._readers.items()}
+        self._readers = {name: ends for name, ends in live.items() if ends}
+
+    async def _follow(self, trail: Trail) -> None:
+        marks, cutoff = list(trail.owed.values()), self._tables.age() - trail.age
+        while True:
+            due = [
+                it for it in self._tables.runs.marks_after(trail.number, limits.SWEEP_ROWS) if it.folded_at <= cutoff
+            ]
+            if not (marks := [*marks, *due]):
+                return
+            trail.number = due[-1].number if due else trail.number
+            with self._database.transaction():
+                for mark in {mark.name: mark for mark in marks}.values():
+                    self._trim(trail, mark)
+            marks = []
+            await trio.lowlevel.checkpoint()
+
+    def _trim(self, trail: Trail, mark: Mark) -> None:
+        wanted = mark.version - trail.keep
+        allowed = min(self._readers.get(mark.name, ()), default=wanted + 1) - 1
+        if allowed < wanted:
+            self._host.counts["kept history for a reader"] += 1
+            trail.owed[mark.name] = mark
+        else:
+            trail.owed.pop(mark.name, None)
+        if min(wanted, allowed) >= 0:
+            self._tables.trim(mark.name, mark.slot, min(wanted, allowed))
+
+    def _collect(self, chunk: bytes) -> None:
+        if not self._chunks.needed(chunk):
+            del self._chunks.suspects[chunk]  # One that the tables mention is suspected again when they stop.
+            if not self._tables.mention(chunk):
+                self._host.counts["collected a chunk"] += 1
+                self._chunks.remove(chunk)

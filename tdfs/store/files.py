@@ -1,0 +1,100 @@
+"""The table `files`: each replica's votes and state as of its last fold."""
+
+from collections.abc import Iterator
+
+from tdfs.codec import Count, Decoder, Value, encode
+from tdfs.entries import Stat
+from tdfs.log import FileState
+from tdfs.paxos import Acceptor, Ballot, Chosen
+from tdfs.store.database import Database
+from tdfs.store.faults import Damaged, seal, unseal
+from tdfs.store.replica import FoldedKeys, Replica
+
+
+class Whole(Value, frozen=True, tag=1):
+    acceptor: Acceptor
+    state: FileState
+
+
+class Tombstone(Value, frozen=True, tag=2):
+    """All that is left of a deleted file, so that no old ballot, slot, version, command or key can come back."""
+
+    promised: Ballot  # It stands for the last slot's ballot too: every higher one carries the same value.
+    slot: Count
+    version: Count
+    horizon: Count
+    key_horizon: Count
+
+
+_decode = Decoder[Whole | Tombstone](Whole | Tombstone)
+
+
+class Files:
+    def __init__(self, database: Database, keys: FoldedKeys) -> None:
+        self._database = database
+        self._keys = keys
+
+    def recover(self, expected: int) -> list[str]:
+        """Check that every file's votes are there and whole. Return the files with unfinished work."""
+        unfinished = []
+        count = 0
+        for name, flag, blob in self._database.scan("SELECT name, unfinished, state FROM files"):
+            unseal((name, flag), blob)
+            count += 1
+            if flag:
+                unfinished.append(name)
+        if count != expected:
+            raise Damaged(f"{count} files are stored, and there should be {expected}")
+        return unfinished
+
+    def load(self, name: str) -> Replica:
+        # A row whose key was damaged looks absent. It would lie next to its place, and fail its checksum.
+        for where in ("name >= ? ORDER BY name", "name < ? ORDER BY name DESC"):
+            sql = f"SELECT name, unfinished, state FROM files WHERE {where} LIMIT 1"
+            for found, flag, blob in self._database.query(sql, [name]):
+                if found == name:
+                    return self._replica(name, flag, blob)
+                unseal((found, flag), blob)
+        return Replica(name, Acceptor(), FileState(), self._keys, stored=False)
+
+    def starting_at(self, name: str) -> Iterator[Replica]:
+        sql = "SELECT name, unfinished, state FROM files WHERE name >= ? ORDER BY name"
+        for row in self._database.scan(sql, [name]):
+            yield self._replica(*row)
+
+    def changed_after(self, stamp: int) -> Iterator[tuple[int, Replica]]:
+        sql = "SELECT stamp, name, unfinished, state FROM files WHERE stamp > ? ORDER BY stamp"
+        for its_stamp, *row in self._database.scan(sql, [stamp]):
+            yield its_stamp, self._replica(*row)
+
+    def deleted(self, after: int, limit: int) -> list[tuple[int, str, float]]:
+        """Return deleted files that still remember senders, oldest first: the stamp, name and age mark of each."""
+        sql = "SELECT stamp, name, deleted_at FROM files INDEXED BY files_deleted "
+        return self._database.query(
+            f"{sql} WHERE deleted_at NOT NULL AND stamp > ? ORDER BY stamp LIMIT ?", [after, limit]
+        )
+
+    def save(self, replica: Replica, stamp: int, now: float) -> None:
+        name, state, flag = replica.name, replica.state, int(replica.unfinished)
+        deleted_at = now if state.senders and not state.stat.exists else None
+        row = (stamp, name, flag, deleted_at, seal((name, flag), encode(_stored_form(replica))))
+        self._database.query("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?)", row)
+
+    def _replica(self, name: str, flag: int, blob: object) -> Replica:
+        row = _decode(unseal((name, flag), blob))
+        if isinstance(row, Whole):
+            return Replica(name, row.acceptor, row.state, self._keys, stored=True)
+        acceptor = Acceptor(row.promised, Chosen(row.slot, row.promised))
+        return Replica(name, acceptor, _bare(row.version, row.horizon, row.key_horizon), self._keys, stored=True)
+
+
+def _stored_form(replica: Replica) -> Whole | Tombstone:
+    acceptor, state = replica.acceptor, replica.state
+    marks = state.stat.version, state.horizon, state.key_horizon
+    if state.stat.exists or acceptor.accepted or state != _bare(*marks):
+        return Whole(acceptor, state)
+    return Tombstone(max(acceptor.promised, acceptor.learned.ballot), replica.slot, *marks)
+
+
+def _bare(version: int, horizon: int, key_horizon: int) -> FileState:
+    return FileState(Stat(False, version), horizon=horizon, key_horizon=key_horizon)

@@ -1,0 +1,147 @@
+"""The table `pieces`: each file's extents, as they were at each of its retained folds.
+
+A piece is part of the contents from the version at which it was `born` until that at which it `died`.
+Those of one version cover it without a gap, zeros included, so a lost row cannot go unnoticed.
+"""
+
+from collections.abc import Iterable, Iterator
+
+from tdfs import limits
+from tdfs.codec import Count, Decoder, Value, encode
+from tdfs.extents import Extent
+from tdfs.layout import Layout
+from tdfs.store.database import Database
+from tdfs.store.faults import Damaged, seal, unseal
+
+ALIVE = 2**62
+
+
+class Piece(Value, frozen=True):
+    born: Count
+    extent: Extent
+
+
+_decode = Decoder[Piece](Piece)
+
+
+class Pieces:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def read(self, name: str, version: int, start: int, stop: int) -> Iterator[Extent]:
+        """Yield the extents of a range, as of a version that was folded and is still retained."""
+        while start < stop:
+            before = start
+            for died in self._deaths(name, version):
+                for piece in self._scan(name, died, start):
+                    if piece.born > version or piece.extent.offset > start:
+                        break
+                    yield piece.extent.clip(start, stop)
+                    start = piece.extent.stop
+                    if start >= stop:
+                        return
+            if start == before:
+                raise Damaged(f"the contents of {name!r} are missing at offset {start}")
+
+    def write(self, name: str, old_size: int, layout: Layout, version: int) -> None:
+        """Lay the edits that led to `version` over the living pieces."""
+        stretches = _stretches(layout.extents)
+        if not layout.size or (stretches and stretches[0][0].offset == 0 and stretches[0][-1].stop == layout.size):
+            if old_size:
+                sql = "UPDATE pieces SET died = ?1, echo = -?1 WHERE name = ?2 AND died = ?3"
+                self._database.query(sql, [version, name, ALIVE])
+            self._add(name, version, layout.extents)
+            return
+        if layout.size < old_size:
+            # The new last piece is born anew even if it is not cut, since an append may extend it in place.
+            self._kill(name, version, layout.size - 1, layout.size, old_size)
+        for stretch in stretches:
+            start = stretch[0].offset
+            if start < old_size:
+                self._kill(name, version, start, start, stretch[-1].stop)
+            elif start == old_size and stretch[0].data and self._extend(name, stretch[0]):
+                stretch = stretch[1:]
+            self._add(name, version, stretch)
+
+    def drop(self, name: str, version: int) -> list[bytes]:
+        """Drop the pieces that were dead by a version. Return their chunks."""
+        rows = self._database.query("DELETE FROM pieces WHERE name = ? AND died <= ? RETURNING chunk", [name, version])
+        return [chunk for (chunk,) in rows if chunk]
+
+    def mention(self, chunk: bytes) -> bool:
+        return bool(self._database.query("SELECT 1 FROM pieces WHERE chunk = ? LIMIT 1", [chunk]))
+
+    def _deaths(self, name: str, version: int) -> Iterator[int]:
+        yield ALIVE
+        sql = "SELECT min(died) FROM pieces WHERE name = ? AND died > ?"
+        while (version := self._database.query(sql, [name, version])[0][0] or ALIVE) < ALIVE:
+            yield version
+
+    def _scan(self, name: str, died: int, start: int) -> Iterator[Piece]:
+        sql = "SELECT stop, echo, piece FROM pieces WHERE name = ? AND died = ? AND stop > ? ORDER BY stop"
+        for stop, echo, blob in self._database.scan(sql, [name, died, start]):
+            # `died` changes after the checksum is made, so its echo vouches for it instead.
+            if echo != (0 if died == ALIVE else -died):
+                raise Damaged(f"a piece of {name!r} has a damaged version")
+            yield _decode(unseal((name, stop), blob))
+
+    def _kill(self, name: str, version: int, first: int, start: int, stop: int) -> None:
+        """Kill the pieces from the one that holds `first` up to `stop`. Add again what they had outside the range."""
+        victims = []
+        for piece in self._scan(name, ALIVE, first):
+            if piece.extent.offset >= stop:
+                break
+            victims.append(piece)
+        for piece in victims:
+            where, key = "WHERE name = ?1 AND died = ?2 AND stop = ?3", [name, ALIVE, piece.extent.stop]
+            if piece.born == version:
+                self._database.query(f"DELETE FROM pieces {where}", key)
+            else:
+                self._database.query(f"UPDATE pieces SET died = ?4, echo = -?4 {where}", [*key, version])
+        ends = [piece.extent for piece in victims[:1]], [piece.extent for piece in victims[-1:]]
+        self._add(name, version, [it.clip(0, start) for it in ends[0] if it.offset < start])
+        self._add(name, version, [it.clip(stop, it.stop) for it in ends[1] if it.stop > stop])
+
+    def _extend(self, name: str, extent: Extent) -> bool:
+        """Add bytes to the last piece, if it is small. Older versions end before them, and so do not see them."""
+        last = next(self._scan(name, ALIVE, extent.offset - 1), None)
+        if not (last and last.extent.data and last.extent.length < limits.PIECE_BYTES):
+            return False
+        self._database.query(
+            "DELETE FROM pieces WHERE name = ? AND died = ? AND stop = ?", [name, ALIVE, extent.offset]
+        )
+        self._add(name, last.born, [_joined([last.extent, extent])])
+        return True
+
+    def _add(self, name: str, born: int, extents: Iterable[Extent]) -> None:
+        for extent in extents:
+            row = (name, ALIVE, extent.stop, extent.chunk, seal((name, extent.stop), encode(Piece(born, extent))))
+            self._database.query("INSERT INTO pieces VALUES (?, ?, ?, 0, ?, ?)", row)
+
+
+def coalesce(extents: list[Extent]) -> list[Extent]:
+    """Join small neighbours, so that many appends make few rows."""
+    groups: list[list[Extent]] = []
+    for extent in extents:
+        last = groups[-1] if groups else None
+        adjacent = last and extent.data and last[-1].data and last[-1].stop == extent.offset
+        if last and adjacent and extent.stop - last[0].offset <= limits.INLINE_BYTES:
+            last.append(extent)
+        else:
+            groups.append([extent])
+    return [_joined(group) if len(group) > 1 else group[0] for group in groups]
+
+
+def _joined(extents: list[Extent]) -> Extent:
+    data = b"".join([extent.data for extent in extents])
+    return Extent(extents[0].offset, len(data), data)
+
+
+def _stretches(extents: list[Extent]) -> list[list[Extent]]:
+    stretches: list[list[Extent]] = []
+    for extent in extents:
+        if stretches and stretches[-1][-1].stop == extent.offset:
+            stretches[-1].append(extent)
+        else:
+            stretches.append([extent])
+    return stretches

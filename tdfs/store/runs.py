@@ -1,0 +1,89 @@
+"""The table `runs`: the retained part of each log, several slots to a row. A row is keyed by where it stops."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from tdfs import limits
+from tdfs.codec import Decoder, Value, encode
+from tdfs.entries import Edit, Stat
+from tdfs.store.database import Database
+from tdfs.store.faults import seal, unseal
+from tdfs.store.replica import Slot
+
+
+class Run(Value, frozen=True):
+    """While a run is kept, so are the pieces of its base. Together they give every version in it."""
+
+    base: Stat
+    slots: list[Slot]
+
+    def edits(self) -> list[Edit]:
+        return [edit for slot in self.slots for edit in slot.edits]
+
+
+class Mark(NamedTuple):
+    """A row without its slots. Numbers follow the order of folding, and so the order of age."""
+
+    number: int
+    name: str
+    slot: int
+    version: int
+    folded_at: float
+
+
+_decode = Decoder[Run](Run)
+
+
+def split(base: Stat, slots: Sequence[Slot]) -> Iterator[tuple[Run, Stat]]:
+    """Cut slots into runs of a page or so. Yield each with the stat that it ends on."""
+    run: list[Slot] = []
+    stat, size, rows = base, 0, 0
+    for slot in slots:
+        run.append(slot)
+        size, rows = size + len(slot.learned.value), rows + (len(slot.edits) or 1)
+        stat = slot.edits[-1].stat if slot.edits else stat
+        if size >= limits.PAGE_BYTES or rows >= limits.PAGE_ROWS or slot is slots[-1]:
+            yield Run(base, run), stat
+            base, run, size, rows = stat, [], 0, 0
+
+
+class Runs:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def after_slot(self, name: str, slot: int) -> Iterator[Run]:
+        return self._scan("slot > ? ORDER BY slot", name, slot)
+
+    def after_version(self, name: str, version: int) -> Iterator[Run]:
+        return self._scan("version > ? ORDER BY version, slot", name, version)
+
+    def _scan(self, where: str, name: str, position: int) -> Iterator[Run]:
+        sql = f"SELECT slot, version, run FROM runs WHERE name = ? AND {where}"
+        for slot, version, blob in self._database.scan(sql, [name, position]):
+            yield _decode(unseal((name, slot, version), blob))
+
+    def marks_after(self, number: int, limit: int) -> list[Mark]:
+        sql = "SELECT number, name, slot, version, folded_at FROM runs WHERE number > ? ORDER BY number LIMIT ?"
+        return [Mark(*row) for row in self._database.query(sql, [number, limit])]
+
+    def last_within(self, name: str, slot: int, version: int) -> tuple[int, int] | None:
+        """Return the slot and the version of the file's last run that goes beyond neither."""
+        sql = "SELECT slot, version FROM runs WHERE name = ? AND version <= ? AND +slot <= ?"
+        rows = self._database.query(f"{sql} ORDER BY version DESC, slot DESC LIMIT 1", [name, version, slot])
+        return rows[0] if rows else None
+
+    def add(self, mark: Mark, run: Run, chunks: set[bytes]) -> None:
+        blob = seal((mark.name, mark.slot, mark.version), encode(run))
+        self._database.query("INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?)", (*mark, blob))
+        if chunks:
+            rows = [(mark.name, mark.slot, chunk) for chunk in sorted(chunks)]
+            self._database.execute_many("INSERT INTO mentions VALUES (?, ?, ?)", rows)
+
+    def drop(self, name: str, slot: int) -> list[bytes]:
+        """Drop the runs up to a slot. Return the chunks that they mentioned."""
+        where, parameters = "WHERE name = ? AND slot <= ?", [name, slot]
+        self._database.query(f"DELETE FROM runs {where}", parameters)
+        return [chunk for (chunk,) in self._database.query(f"DELETE FROM mentions {where} RETURNING chunk", parameters)]
+
+    def mention(self, chunk: bytes) -> bool:
+        return bool(self._database.query("SELECT 1 FROM mentions WHERE chunk = ? LIMIT 1", [chunk]))
