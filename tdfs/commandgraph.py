@@ -5,7 +5,7 @@ and every later one follows it.
 """
 
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from enum import Enum, auto
 from typing import Generic, TypeVar
 
@@ -16,6 +16,10 @@ class Order(Enum):
     FILES = auto()  # After the earlier commands on its files.
     AFTER_ALL = auto()  # A barrier, whatever became of the earlier commands.
     NEEDS_ALL = auto()  # A barrier that depends on the success of them all.
+
+
+class Tree(str):
+    """Stands for every file whose name starts with it. Only a barrier can touch one."""
 
 
 class State(Enum):
@@ -48,6 +52,7 @@ class CommandGraph(Generic[T]):
         self._last: dict[Hashable, Command[T]] = {}  # Each file's latest command since the barrier.
         self._barrier: Command[T] | None = None
         self._failures: dict[Hashable, T] = {}  # By file: the first job to fail there.
+        self._failed_trees: dict[Tree, T] = {}
         self._unfinished = 0
 
     def __len__(self) -> int:
@@ -87,7 +92,17 @@ class CommandGraph(Generic[T]):
             return None
         if command.order is Order.NEEDS_ALL:
             return next(iter(self._failures.values()))
-        return next((self._failures[file] for file in command.files if file in self._failures), None)
+        return next((job for file in command.files for job in self._failures_at(file)), None)
+
+    def _failures_at(self, file: Hashable) -> Iterator[T]:
+        if file in self._failures:
+            yield self._failures[file]
+        if isinstance(file, str):
+            yield from (job for tree, job in self._failed_trees.items() if file.startswith(tree))
+        if isinstance(file, Tree):
+            yield from (
+                job for other, job in self._failures.items() if isinstance(other, str) and other.startswith(file)
+            )
 
     def extend(self, first: Command[T], joins: Callable[[T], bool]) -> list[Command[T]]:
         """Start the run of commands that wait only for `first` and each other, on the very same files.
@@ -118,6 +133,8 @@ class CommandGraph(Generic[T]):
             cause = self.doomed_by(command)
             for file in command.files:
                 self._failures.setdefault(file, command.job if cause is None else cause)
+                if isinstance(file, Tree):
+                    self._failed_trees[file] = self._failures[file]
         self.finish(command)
 
     def finish(self, command: Command[T]) -> None:

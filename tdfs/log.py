@@ -121,13 +121,13 @@ def _apply_parcel(
 ) -> tuple[FileState, tuple[Result, ...]]:
     results: list[Result] = []
     result: Result
-    broken = False
+    broken: Refused | Busy | None = None
     for entry in parcel.entries:
         if broken:
-            result = Refused(Refusal.SKIPPED, state.stat.version)
+            result = broken if isinstance(broken, Busy) else Refused(Refusal.SKIPPED, state.stat.version)
         else:
             state, result = apply(state, entry, slot, parcel.time, effects)
-            broken = parcel.chained and isinstance(result, Refused)
+            broken = result if parcel.chained and isinstance(result, Refused | Busy) else None
         results.append(result)
     last = Remembered(parcel.serial, slot, tuple(results))
     return replace(state, senders={**state.senders, parcel.sender: last}), last.results

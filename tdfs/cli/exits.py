@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from contextlib import suppress
 from enum import IntEnum
 from typing import NoReturn
 
@@ -36,12 +37,31 @@ def status_of(error: BaseException) -> Exit:
     return Exit.USAGE if isinstance(error, Usage | ConfigError | InvalidName) else Exit.REFUSED
 
 
+def describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        where = f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes | os.PathLike) else ""
+        return where + error.strerror
+    return str(error)
+
+
 def complain(message: object, program: str = "tdfs") -> None:
-    print(f"{program}: {printable(str(message))}", file=sys.stderr, flush=True)
+    if sys.stderr:  # `print` would take None for standard output.
+        with suppress(OSError):
+            print(f"{program}: {printable(str(message))}", file=sys.stderr, flush=True)
 
 
 def run_program(command: click.Command, program: str) -> NoReturn:
+    _fill_closed_streams()
     sys.exit(_run(command, program))
+
+
+def _fill_closed_streams() -> None:
+    """Or else a socket or a database would get the descriptor. Each is opened the wrong way, so its use fails."""
+    for descriptor, mode in enumerate((os.O_WRONLY, os.O_RDONLY, os.O_RDONLY)):
+        try:
+            os.fstat(descriptor)
+        except OSError:
+            os.open(os.devnull, mode)
 
 
 def _run(command: click.Command, program: str) -> int:
@@ -62,8 +82,7 @@ def _run(command: click.Command, program: str) -> int:
     except OutputClosed:
         return Exit.PIPE_CLOSED
     except OSError as error:
-        where = f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes) else ""
-        complain(f"{where}{error.strerror or error}", program)
+        complain(describe(error), program)
         return Exit.REFUSED
 
 

@@ -1,8 +1,10 @@
 """The one-shot commands that read and write files."""
 
 import os
-import sys
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -11,21 +13,33 @@ from tdfs.cli import reports
 from tdfs.cli.command import command, json_option, name_argument, open_client
 from tdfs.cli.exits import Usage
 from tdfs.cli.options import F, Target
-from tdfs.cli.streams import Output
+from tdfs.cli.streams import Output, open_input, read_some
 from tdfs.client.api import Client
+from tdfs.client.arguments import check_key
+from tdfs.client.upload import Contents
 from tdfs.client.values import Receipt
-from tdfs.errors import TooLarge
+from tdfs.names import normalise, normalise_prefix
 
-VERSION = click.IntRange(0, 2**62)
+NUMBER = click.IntRange(0, 2**62)
 
 _text_argument = click.argument("text", required=False)
 _file_option = click.option("--file", type=Path, metavar="PATH", help="Take the contents from a local file.")
-_if_version_option = click.option("--if-version", type=VERSION, metavar="N", help="Only if the file is at version N.")
+_if_version_option = click.option("--if-version", type=NUMBER, metavar="N", help="Only if the file is at version N.")
+
+
+_create_option = click.option("--create", is_flag=True, help="Create the file if it is missing.")
+_version_option = click.option("--version", type=NUMBER, metavar="N", help="An earlier version, if it is still kept.")
 
 
 def _write_options(function: F) -> F:
-    create = click.option("--create", is_flag=True, help="Create the file if it is missing.")
-    return name_argument(_text_argument(_file_option(create(_if_version_option(json_option(function))))))
+    return _text_argument(_file_option(_create_option(_if_version_option(json_option(function)))))
+
+
+def _check_key(context: click.Context, option: click.Parameter, key: str | None) -> str | None:
+    try:
+        return key if key is None else check_key(key)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
 
 
 @command("create", "tdfs create conf/app.toml 'workers = 4'")
@@ -35,96 +49,172 @@ def _write_options(function: F) -> F:
 @json_option
 async def create(name: str, text: str | None, file: Path | None, as_json: bool) -> None:
     """Make a new file."""
-    data = b"" if text is None and file is None else _contents(text, file)
-    async with open_client() as fs:
-        await _acknowledge(await fs.create(name, data), as_json)
+    with _contents("" if text is None and file is None else text, file) as data:
+        async with open_client() as fs:
+            await _acknowledge(await fs.create(name, data), as_json)
 
 
 @command("put", "tdfs put conf/app.toml --file app.toml --create")
-@_write_options
-async def put(
-    name: str, text: str | None, file: Path | None, create: bool, if_version: int | None, as_json: bool
-) -> None:
-    """Replace a file's contents with TEXT, a local file or standard input."""
-    data = _contents(text, file)
-    async with open_client() as fs:
-        await _acknowledge(await fs.put(name, data, create=create, if_version=if_version), as_json)
-
-
-@command("append", "date | tdfs append events --create")
-@_write_options
-async def append(
-    name: str, text: str | None, file: Path | None, create: bool, if_version: int | None, as_json: bool
-) -> None:
-    """Add TEXT, a local file or standard input to a file's end."""
-    data = _contents(text, file)
-    async with open_client() as fs:
-        await _acknowledge(await fs.append(name, data, create=create, if_version=if_version), as_json)
-
-
-@command("delete", "tdfs delete conf/app.toml")
 @name_argument
+@_write_options
+async def put(name: str, text: str | None, file: Path | None, as_json: bool, **options: Any) -> None:
+    """Replace a file's contents with TEXT, a local file or standard input."""
+    with _contents(text, file) as data:
+        async with open_client() as fs:
+            await _acknowledge(await fs.put(name, data, **options), as_json)
+
+
+@command("append", "echo 'paid 20' | tdfs append ledger --create --key order-17")
+@name_argument
+@_write_options
+@click.option("--key", callback=_check_key, help="Add nothing if an append with this key is done already.")
+async def append(name: str, text: str | None, file: Path | None, as_json: bool, **options: Any) -> None:
+    """Add TEXT, a local file or standard input to a file's end."""
+    with _contents(text, file) as data:
+        async with open_client() as fs:
+            await _acknowledge(await fs.append(name, data, **options), as_json)
+
+
+@command("write", "tdfs write disk.img 4096 --file block")
+@name_argument
+@click.argument("offset", type=NUMBER)
+@_write_options
+async def write(name: str, offset: int, text: str | None, file: Path | None, as_json: bool, **options: Any) -> None:
+    """Overwrite a file's bytes from OFFSET on. A gap reads as zeros."""
+    with _contents(text, file) as data:
+        async with open_client() as fs:
+            await _acknowledge(await fs.write(name, offset, data, **options), as_json)
+
+
+@command("truncate", "tdfs truncate events 0")
+@name_argument
+@click.argument("size", type=NUMBER)
+@_create_option
 @_if_version_option
 @json_option
-async def delete(name: str, if_version: int | None, as_json: bool) -> None:
-    """Remove a file."""
+async def truncate(name: str, size: int, as_json: bool, **options: Any) -> None:
+    """Cut a file to SIZE bytes, or fill it up with zeros."""
     async with open_client() as fs:
-        await _acknowledge(await fs.delete(name, if_version=if_version), as_json)
+        await _acknowledge(await fs.truncate(name, size, **options), as_json)
 
 
-@command("get", "tdfs get conf/app.toml > app.toml")
+@command("rename", "tdfs rename conf/next.toml conf/app.toml --overwrite")
 @name_argument
-async def get(name: str) -> None:
-    """Print a file's exact bytes."""
+@click.argument("new_name", callback=lambda context, argument, value: normalise(value))
+@click.option("--overwrite", is_flag=True, help="Replace NEW_NAME if it exists.")
+@json_option
+async def rename(name: str, new_name: str, overwrite: bool, as_json: bool) -> None:
+    """Give a file a new name, in one step."""
     async with open_client() as fs:
-        await Output().write(await fs.get(name))
+        await _acknowledge(await fs.rename(name, new_name, overwrite=overwrite), as_json)
+
+
+@command("delete", "tdfs delete --recursive datasets/2025/")
+@click.argument("name")
+@click.option("--recursive", is_flag=True, help="Remove every file whose name starts with NAME. -r for short.")
+@_if_version_option
+@json_option
+async def delete(name: str, recursive: bool, if_version: int | None, as_json: bool) -> None:
+    """Remove a file."""
+    if recursive and if_version is not None:
+        raise Usage("--if-version is for one file, and --recursive for many")
+    (normalise_prefix if recursive else normalise)(name)
+    async with open_client() as fs:
+        if not recursive:
+            await _acknowledge(await fs.delete(name, if_version=if_version), as_json)
+            return
+        deleted = await fs.delete_prefix(name)
+        if as_json:
+            await Output().write(reports.Report("", {"deleted": deleted}).encode(as_json))
+
+
+@command("get", "tdfs get conf/app.toml --version 3 > app.toml")
+@name_argument
+@_version_option
+@click.option("--offset", type=NUMBER, default=0, metavar="N", help="Start at this byte.")
+@click.option("--length", type=NUMBER, metavar="N", help="Print at most this many bytes.")
+async def get(name: str, **options: Any) -> None:
+    """Print a file's exact bytes."""
+    output = Output()
+    async with open_client() as fs, fs.stream(name, **options) as stream:
+        async for data in stream:
+            await output.write(data)
 
 
 @command("stat", "tdfs stat conf/app.toml --json")
 @name_argument
+@_version_option
 @json_option
-async def stat(name: str, as_json: bool) -> None:
+async def stat(name: str, version: int | None, as_json: bool) -> None:
     """Show a file's size, version, time and coordinators."""
     async with Target.current().open() as session:
-        await Output().write(reports.of_stat(await Client(session).stat(name), session.peers.view).encode(as_json))
+        info = await Client(session).stat(name, version=version)
+        await Output().write(reports.of_stat(info, session.peers.view).encode(as_json))
 
 
-@command("ls", "tdfs ls conf/ --long")
-@click.argument("prefix", default="")
-@click.option("--long", "-l", is_flag=True, help="Show sizes and times too.")
+@command("history", "tdfs history conf/app.toml")
+@name_argument
 @json_option
-async def ls(prefix: str, long: bool, as_json: bool) -> None:
+async def history(name: str, as_json: bool) -> None:
+    """List a file's versions that are still kept: the number, time, kind and size of each."""
+    async with open_client() as fs:
+        await reports.print_all(Output().write, (reports.of_version(it) async for it in fs.history(name)), as_json)
+
+
+@command("ls", "tdfs ls conf/ --long --one-level")
+@click.argument("prefix", default="")
+@click.option("--long", is_flag=True, help="Show sizes and times too. -l for short.")
+@click.option("--one-level", is_flag=True, help="Show what lies beyond the next / as one directory.")
+@json_option
+async def ls(prefix: str, long: bool, one_level: bool, as_json: bool) -> None:
     """List the files whose names start with PREFIX."""
     async with open_client() as fs:
-        listed = (reports.of_listed(info, long) async for info in fs.list(prefix))
+        listed = (reports.of_listed(info, long) async for info in fs.list(prefix, one_level=one_level))
         await reports.print_all(Output().write, listed, as_json)
 
 
-@command("listen", "tdfs listen conf/app.toml --after 3")
-@name_argument
-@click.option("--after", type=VERSION, metavar="N", help="Start with the change that follows version N.")
+@command("listen", "tdfs listen --prefix conf/ --initial")
+@click.argument("name")
+@click.option("--after", type=NUMBER, metavar="N", help="Start with the change that follows version N.")
+@click.option("--prefix", is_flag=True, help="Listen to every file whose name starts with NAME.")
+@click.option("--initial", is_flag=True, help="With --prefix: print the current files first.")
 @json_option
-async def listen(name: str, after: int | None, as_json: bool) -> None:
+async def listen(name: str, after: int | None, prefix: bool, initial: bool, as_json: bool) -> None:
     """Print a file's changes as they come, one to a line."""
+    if after is not None if prefix else initial:
+        raise Usage("--after is for one file, and --initial for a --prefix")
+    (normalise_prefix if prefix else normalise)(name)
     output = Output()
-    async with open_client() as fs, fs.listen(name, after=after) as changes:
-        async for change in changes:
-            await output.write(reports.of_change(change).encode(as_json))
+    async with open_client() as fs:
+        listening = fs.listen_prefix(name, initial=initial) if prefix else fs.listen(name, after=after)
+        async with listening as changes:
+            async for change in changes:
+                await output.write(reports.of_change(change).encode(as_json))
 
 
-def _contents(text: str | None, file: Path | None) -> bytes:
+@contextmanager
+def _contents(text: str | None, file: Path | None) -> Iterator[Contents]:
+    def unreadable(error: OSError) -> Usage:
+        return Usage(f"cannot read {file or 'standard input'}: {error.strerror}")
+
+    async def pieces() -> AsyncIterator[bytes]:
+        try:
+            while data := await read_some(source.fileno(), limits.CHUNK_BYTES):
+                yield data
+        except OSError as error:
+            raise unreadable(error) from None
+
     if text is not None:
         if file:
             raise Usage("give TEXT or --file, not both")
-        return os.fsencode(text)
+        yield os.fsencode(text)
+        return
     try:
-        with file.open("rb") if file else sys.stdin.buffer as source:
-            data = source.read(limits.WRITE_BYTES + 1)
+        source = open_input(file)
     except OSError as error:
-        raise Usage(f"cannot read {file or 'standard input'}: {error.strerror}") from None
-    if len(data) > limits.WRITE_BYTES:
-        raise TooLarge(f"one write holds at most {limits.WRITE_BYTES} bytes, and {file or 'the input'} has more")
-    return data
+        raise unreadable(error) from None
+    with source:
+        yield pieces()
 
 
 async def _acknowledge(receipt: Receipt, as_json: bool) -> None:
@@ -132,4 +222,4 @@ async def _acknowledge(receipt: Receipt, as_json: bool) -> None:
         await Output().write(reports.of_receipt(receipt).encode(as_json))
 
 
-COMMANDS = [create, put, append, delete, get, stat, ls, listen]
+COMMANDS = [create, put, append, write, truncate, rename, delete, get, stat, history, ls, listen]

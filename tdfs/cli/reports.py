@@ -10,7 +10,7 @@ from typing import NamedTuple
 from tdfs import limits
 from tdfs.cli.printable import printable, quoted, quoted_name
 from tdfs.client.inspection import NodeStatus
-from tdfs.client.values import Change, Info, Receipt
+from tdfs.client.values import Change, Info, Receipt, Version
 from tdfs.cluster.view import View
 from tdfs.entries import Entry, Forget, Kind, TryTXCommit, Write, decode_batch
 from tdfs.paxos import Learned
@@ -51,8 +51,14 @@ def of_receipt(receipt: Receipt) -> Report:
 
 
 def of_listed(info: Info, long: bool = False) -> Report:
-    details = f"{info.size:>12}  {_time(info.modified)}  " if long else ""
-    return Report(details + info.name, asdict(info))
+    details = f"{'-':>12}  {'-':<20}  " if info.is_directory else f"{info.size:>12}  {_time(info.modified)}  "
+    return Report((details if long else "") + printable(info.name), asdict(info))
+
+
+def of_version(version: Version) -> Report:
+    return Report(
+        f"{version.version:>6}  {_time(version.modified)}  {version.kind:<8}  {version.size}", asdict(version)
+    )
 
 
 def of_stat(info: Info, view: View) -> Report:
@@ -68,12 +74,22 @@ def of_stat(info: Info, view: View) -> Report:
 
 
 def of_change(change: Change) -> Report:
-    text = f"{quoted_name(change.name)} {change.version} {change.kind}"
-    data = {"name": change.name, "version": change.version, "kind": change.kind, "offset": change.offset}
-    return Report(text if change.kind is Kind.DELETE else f"{text} {quoted(change.data)}", data | _bytes(change.data))
+    words = [quoted_name(change.name), str(change.version), change.kind]
+    if change.kind in (Kind.WRITE, Kind.TRUNCATE):
+        words.append(str(change.offset))
+    if change.data is None:
+        words.append(f"({change.length} bytes, too many to show: get them with --version {change.version})")
+    elif change.kind not in (Kind.DELETE, Kind.TRUNCATE):
+        words.append(quoted(change.data))
+    data = {field: getattr(change, field) for field in ("name", "version", "kind", "offset", "length", "size")}
+    return Report(" ".join(words), data | _bytes(change.data))
 
 
-def of_slot(learned: Learned) -> Iterator[Report]:
+def of_slot(learned: Learned | range) -> Iterator[Report]:
+    if isinstance(learned, range):
+        text = f"{learned[-1]:>4}  {'-':<11}  snapshot in place of the slots from {learned[0]} on"
+        yield Report(text, {"slot": learned[-1], "role": None, "entry": "snapshot", "first": learned[0]})
+        return
     slot, batch = learned.chosen.slot, decode_batch(learned.value)
     if not batch:
         yield Report(f"{slot:>4}  {'-':<11}  no-op", {"slot": slot, "role": None, "entry": "no-op"})
@@ -85,21 +101,40 @@ def of_slot(learned: Learned) -> Iterator[Report]:
 
 def _of_entry(entry: Entry) -> Report:
     if isinstance(entry, Write):
-        text = entry.kind if entry.kind is Kind.DELETE else f"{entry.kind} {quoted(entry.data, _PREVIEW_BYTES)}"
-        text += " or create" if entry.create else ""
-        text += "" if entry.if_version is None else f" if version {entry.if_version}"
-        options = {"create": entry.create, "if_version": entry.if_version}
-        return Report(text, {"entry": entry.kind, **options, **_bytes(entry.data)})
+        return _of_write(entry)
     kind = type(entry).__name__
     if isinstance(entry, Forget):
         text = f"{len(entry.commits)} commits" if entry.commits else f"senders up to slot {entry.horizon}"
-        return Report(f"{kind} {text}", {"entry": kind, "horizon": entry.horizon, "commits": entry.commits})
+        text = f"keys up to version {entry.keys}" if entry.keys else text
+        data = {"entry": kind, "horizon": entry.horizon, "commits": entry.commits, "keys": entry.keys}
+        return Report(f"{kind} {text}", data)
     text, data = f"{kind} {printable(entry.tx)}", {"entry": kind, "tx": entry.tx}
     if isinstance(entry, TryTXCommit):
         writes = [_of_entry(write) for write in entry.writes]
         text += f" ({' '.join(map(quoted_name, entry.files))}) {'; '.join(write.text for write in writes)}".rstrip()
         return Report(text, {**data, "files": entry.files, "writes": [write.data for write in writes]})
     return Report(text, {**data})
+
+
+def _of_write(write: Write) -> Report:
+    extents = write.extents
+    offset = extents[0].offset if write.kind is Kind.WRITE and extents else 0
+    inline: bytes | None = b"".join(extent.data for extent in extents)
+    words: list[str] = [write.kind, str(offset)] if write.kind is Kind.WRITE else [write.kind]
+    if write.kind is Kind.TRUNCATE:
+        words.append(str(write.size))
+    elif inline is None or len(inline) != write.size - offset:
+        inline = None
+        words.append(f"({write.size - offset} bytes in {len(extents)} extents)")
+    elif write.kind is not Kind.DELETE:
+        words.append(quoted(inline, _PREVIEW_BYTES))
+    words += ["or create"] if write.create else []
+    words += [] if write.if_version is None else [f"if version {write.if_version}"]
+    words += [f"key {quoted(write.key.encode())}"] if write.key else []
+    options = {"create": write.create, "if_version": write.if_version, "key": write.key or None}
+    return Report(
+        " ".join(words), {"entry": write.kind, "offset": offset, "size": write.size, **options, **_bytes(inline)}
+    )
 
 
 def of_status(view: View, nodes: Sequence[NodeStatus]) -> Report:
@@ -126,7 +161,9 @@ def of_pings(nodes: Sequence[NodeStatus]) -> Report:
     return Report(_table(rows), {node.member.name: node.seconds if node.report else None for node in nodes})
 
 
-def _bytes(data: bytes) -> dict[str, object]:
+def _bytes(data: bytes | None) -> dict[str, object]:
+    if data is None:
+        return {"data": None}
     try:
         return {"data": data.decode()}
     except UnicodeDecodeError:

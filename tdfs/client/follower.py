@@ -106,5 +106,7 @@ async def listen(session: Session, name: str, after: int | None) -> AsyncIterato
             await read_whole(source, source.span(0, None))
     after = source.version if after is None else after
     with session.cache.favouring(name):
-        async with filled_by(session, Listener(after), Follower(session, name, after).follow) as listener:
+        async with filled_by(
+            session, Listener({name: after}, after), Follower(session, name, after).follow
+        ) as listener:
             yield listener

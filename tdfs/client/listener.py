@@ -17,7 +17,8 @@ from tdfs.tasks import Signal, ungrouped
 class Listener:
     """An endless iterator of changes. A cancelled wait for the next one loses nothing."""
 
-    def __init__(self, version: int = 0) -> None:
+    def __init__(self, start: dict[str, int], version: int = 0) -> None:
+        self._start = start  # By file: the version that the changes follow.
         self.version = version  # Of the last change given out. For one file, listening resumes `after` it.
         self._changes: deque[Change] = deque()
         self._size = 0

@@ -49,7 +49,8 @@ class PrefixFollower:
         while stat.exists:
             try:
                 delta = Delta(replace(stat, kind=Kind.PUT), 0, stat.size, None)
-                return await deliver(await change_of(self._session, name, delta))
+                await deliver(await change_of(self._session, name, delta))
+                return
             except Compacted:
                 # Nothing of this file has been delivered yet, so a later version is as good a start.
                 stat = (await read_committed(self._session, name, math.inf)).stat
@@ -106,6 +107,7 @@ class PrefixFollower:
 async def listen_prefix(session: Session, prefix: str, *, initial: bool) -> AsyncIterator[Listener]:
     start = {name: stat async for name, stat in list_stats(session, prefix)}
     follower = PrefixFollower(session, prefix, start, initial=initial)
+    versions = {name: stat.version - (initial and stat.exists) for name, stat in start.items()}
     del start
-    async with filled_by(session, Listener(), follower.follow) as listener:
+    async with filled_by(session, Listener(versions), follower.follow) as listener:
         yield listener

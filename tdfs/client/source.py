@@ -123,7 +123,7 @@ class Stream:
 
     async def _open(self) -> None:
         """The first piece shows that the lease came in time."""
-        if self._unasked.stop > len(self._source.head):
+        if len(self._unasked) > limits.READ_BYTES and self._unasked.stop > len(self._source.head):
             self._lease.__enter__()
         self._ask_ahead()
         if self._asked:

@@ -46,7 +46,7 @@ def load_config(path: Path) -> ClusterConfig:
         return parse_config(decode_text(path.read_bytes()))
     except OSError as error:
         raise ConfigError(f"cannot read the cluster file {path}: {error.strerror}") from None
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise ConfigError(f"bad cluster file {path}: {error}") from None
 
 

@@ -3,10 +3,12 @@
 import difflib
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from tdfs.cli.exits import Usage
-from tdfs.errors import InvalidName
+from tdfs.client.arguments import check_key
+from tdfs.errors import InvalidName, TooLarge
 from tdfs.names import normalise, normalise_prefix
 
 # Each command's arguments, which the parser reads from here, and its help.
@@ -14,8 +16,14 @@ COMMANDS = {
     "create": ("FILE [CONTENTS]", "make a new file"),
     "put": ("FILE CONTENTS", "replace a file's contents"),
     "append": ("FILE CONTENTS", "add to a file's end, with no newline"),
+    "write": ("FILE OFFSET CONTENTS", "overwrite bytes from an offset on; a gap reads as zeros"),
+    "truncate": ("FILE SIZE", "cut a file to a size, or fill it up with zeros"),
     "get": ("FILE", "print a file's contents"),
     "delete": ("FILE", "remove a file"),
+    "rename": ("FILE FILE", "give a file a new name, in one step"),
+    "history": ("FILE", "list a file's versions that are still kept"),
+    "upload": ("PATH [NAME]", "put a local file or directory"),
+    "download": ("NAME [PATH]", "save a file or directory locally"),
     "txstart": ("[FILE...]", "start a transaction and lock these files; others join when touched"),
     "txcommit": ("", "make all of the transaction's writes show at once"),
     "txabort": ("", "drop the transaction's writes"),
@@ -30,11 +38,31 @@ COMMANDS = {
     "help": ("[COMMAND]", "show this help"),
     "exit": ("", "leave the shell; an open transaction is aborted"),
 }
+# Options stand right after the command word. Each has the form of its value, if it takes one, and its help.
+OPTIONS = {
+    "append": {"--key": ("KEY", "add nothing if an append with this key is done already")},
+    "get": {
+        "--version": ("N", "an earlier version"),
+        "--offset": ("N", "start at this byte"),
+        "--length": ("N", "print at most this many bytes"),
+    },
+    "delete": {"--recursive": ("", "remove every file whose name starts so")},
+    "rename": {"--overwrite": ("", "replace the other file if it exists")},
+    "upload": {"--atomic": ("", "show all of a directory's files at once, or none")},
+    "listen": {
+        "--prefix": ("", "listen to every file whose name starts so"),
+        "--initial": ("", "with --prefix, print the current files first"),
+    },
+    "unlisten": {"--prefix": ("", "stop listening to a prefix")},
+    "ls": {"--long": ("", "show sizes and times"), "--one-level": ("", "show what lies beyond the next / as one")},
+}
+_MAKE_PREFIX = {"recursive", "prefix"}  # With these, the FILE is a PREFIX.
 _ALIASES = {"quit": "exit"}
 
 _RULES = """\
 Contents are the rest of the line as typed. If that is one double-quoted string, it is read with JSON
-escapes: append f1 "a line\\n". Double-quote a name that has spaces. A line that starts with # is a comment."""
+escapes: append f1 "a line\\n". Blanks at the end of a line are dropped, unless they are quoted too.
+Double-quote a name that has spaces. A line that starts with # is a comment. `help get` shows get's options."""
 
 _BLANKS = " \t"
 _QUOTED = re.compile(r'"(?:[^"\\]++|\\.)*+"', re.DOTALL)
@@ -47,6 +75,7 @@ class Statement:
     files: tuple[str, ...] = ()
     words: tuple[str, ...] = ()  # The arguments that are neither files nor contents.
     contents: bytes = b""
+    options: dict[str, Any] = field(default_factory=dict)  # As the API names them. Offsets and sizes too.
 
 
 class BadLine(Usage):
@@ -59,12 +88,11 @@ class BadLine(Usage):
 
 def parse(line: str) -> Statement | None:
     """Return None for a blank line or a comment, and raise `BadLine` for anything else that is no command."""
-    line = line.strip(_BLANKS)
+    line = line.strip(_BLANKS)  # Nobody sees the blanks at the end, and editors add and drop them.
     first = _BARE.match(line)
     if not first or line.startswith("#") or line.isspace():
         return None
-    word, rest = first[0].lower(), line[first.end() :].lstrip(_BLANKS)
-    word = _ALIASES.get(word, word)
+    word, rest = _command_word(first[0]), line[first.end() :].lstrip(_BLANKS)
     if word not in COMMANDS:
         close = difflib.get_close_matches(word[:40], COMMANDS, n=1)
         hint = f"did you mean {close[0]}?" if close else "help lists the commands"
@@ -75,46 +103,91 @@ def parse(line: str) -> Statement | None:
         raise BadLine(str(error), _guess(word, rest)) from None
 
 
-def _read_arguments(word: str, rest: str) -> Statement:
+def _command_word(typed: str) -> str:
+    return _ALIASES.get(typed.lower(), typed.lower())
+
+
+def _read_arguments(word: str, text: str) -> Statement:
     files, words, contents = [], [], b""
+    options, position = _read_options(word, text)
     for form in COMMANDS[word][0].split():
-        kind = form.strip("[].")
-        if not rest and not form.startswith("["):
+        kind = "PREFIX" if _MAKE_PREFIX & options.keys() else form.strip("[].")
+        if position == len(text) and not form.startswith("["):
             raise Usage(f"{word} needs {kind}: {usage(word)}")
-        while rest:
+        while position < len(text):
             if kind == "CONTENTS":
-                contents, rest = _encode(_unquote(rest) if _QUOTED.fullmatch(rest) else rest), ""
+                contents, position = _read_contents(text[position:]), len(text)
             else:
-                argument, rest = _next_argument(rest)
+                argument, position = _next_argument(text, position)
                 if kind == "FILE":
                     files.append(normalise(argument))
+                elif kind in ("OFFSET", "SIZE"):
+                    options[kind.lower()] = _number(argument, kind)
                 else:
-                    words.append(normalise_prefix(argument) if kind == "PREFIX" else argument)
+                    if kind == "PREFIX":
+                        normalise_prefix(argument)  # Only a check: the client would drop a second leading slash.
+                    words.append(argument)
             if "..." not in form:
                 break
-    if rest:
+    if position < len(text):
         raise Usage(f"too many arguments: {usage(word)}")
-    return Statement(word, tuple(files), tuple(words), contents)
+    return Statement(word, tuple(files), tuple(words), contents, options)
+
+
+def _read_options(word: str, text: str) -> tuple[dict[str, Any], int]:
+    options: dict[str, Any] = {}
+    position = 0
+    while word in OPTIONS and text.startswith("--", position):
+        option, position = _next_argument(text, position)
+        if option not in OPTIONS[word]:
+            raise Usage(f"{word} has no option {option[:40]!r}: quote it if it is a name")
+        value: object = True
+        if form := OPTIONS[word][option][0]:
+            argument, position = _next_argument(text, position)
+            value = _number(argument, option) if form == "N" else _key(argument)
+        options[option.removeprefix("--").replace("-", "_")] = value
+    if "initial" in options and "prefix" not in options:
+        raise Usage("--initial is for a --prefix")
+    return options, position
+
+
+def _number(text: str, what: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,18}", text):
+        raise Usage(f"{what} must be a whole number, not {text[:40]!r}")
+    return int(text)
+
+
+def _key(text: str) -> str:
+    try:
+        return check_key(text)
+    except (ValueError, TooLarge) as error:
+        raise Usage(f"bad key: {error}") from None
 
 
 def _guess(word: str, rest: str) -> Statement:
     try:
-        return Statement(word, (normalise(_next_argument(rest)[0]),))
+        start = _read_options(word, rest)[1]
+        return Statement(word, (normalise(_next_argument(rest, start)[0]),))
     except (Usage, InvalidName):
         return Statement(word)
 
 
-def _next_argument(text: str) -> tuple[str, str]:
-    if not text.startswith('"'):
-        end = match.end() if (match := _BARE.match(text)) else 0
-        return text[:end], text[end:].lstrip(_BLANKS)
-    match = _QUOTED.match(text)
+def _next_argument(text: str, start: int) -> tuple[str, int]:
+    """Return the argument at `start`, and where the one after it starts."""
+    if not text.startswith('"', start):
+        match = _BARE.match(text, start)
+        return (match[0], _skip_blanks(text, match.end())) if match else ("", start)
+    match = _QUOTED.match(text, start)
     if not match:
         raise Usage("a quoted name lacks its closing quote")
-    rest = text[match.end() :]
-    if rest and rest[0] not in _BLANKS:
+    if _BARE.match(text, match.end()):
         raise Usage("a quoted name must be followed by a space")
-    return _unquote(match[0]), rest.lstrip(_BLANKS)
+    return _unquote(match[0]), _skip_blanks(text, match.end())
+
+
+def _skip_blanks(text: str, start: int) -> int:
+    match = _BARE.search(text, start)
+    return match.start() if match else len(text)
 
 
 def _unquote(text: str) -> str:
@@ -125,9 +198,9 @@ def _unquote(text: str) -> str:
         raise Usage(f"bad escape {escape} in a quoted string: write \\\\ for a backslash") from None
 
 
-def _encode(contents: str) -> bytes:
+def _read_contents(text: str) -> bytes:
     try:
-        return contents.encode()
+        return (_unquote(text) if _QUOTED.fullmatch(text) else text).encode()
     except UnicodeEncodeError:
         raise Usage("the contents are not valid Unicode") from None
 
@@ -137,9 +210,11 @@ def usage(word: str) -> str:
 
 
 def help_text(topic: str | None) -> str:
-    if topic is not None and topic.lower() not in COMMANDS:
+    if topic is not None and _command_word(topic) not in COMMANDS:
         raise Usage(f"there is no command {topic[:40]!r}")
-    words = list(COMMANDS) if topic is None else [topic.lower()]
+    words = list(COMMANDS) if topic is None else [_command_word(topic)]
     width = max(len(usage(word)) for word in words)
     lines = [f"{usage(word):<{width}}  {COMMANDS[word][1]}" for word in words]
+    options = OPTIONS.get(words[0], {}) if topic else {}
+    lines += [f"  {f'{option} {form}':<12}  {meaning}" for option, (form, meaning) in options.items()]
     return "\n".join(lines if topic else [*lines, "", _RULES])

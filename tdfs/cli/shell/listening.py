@@ -1,0 +1,82 @@
+"""The shell's listeners, which print changes while other commands run."""
+
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import trio
+
+from tdfs.cli import reports
+from tdfs.cli.exits import Usage, complain
+from tdfs.cli.reports import Print
+from tdfs.client.api import Client
+from tdfs.client.listener import Listener
+from tdfs.client.listing import list_stats
+from tdfs.client.reads import read_committed
+from tdfs.client.session import Session
+from tdfs.errors import Compacted, Unavailable
+from tdfs.tasks import Signal
+
+
+class Subject(NamedTuple):
+    name: str
+    is_prefix: bool
+
+
+@dataclass(slots=True)
+class Printer:
+    exits: AsyncExitStack
+    printed: dict[str, int]  # By file: the version up to which nothing more is due.
+    progress: Signal = field(default_factory=Signal)
+    error: Compacted | None = None
+
+    async def run(self, changes: Listener, print: Print) -> None:
+        try:
+            async for change in changes:
+                await print(reports.of_change(change).encode())
+                self.printed[change.name] = change.version
+                self.progress.notify()
+        except Compacted as error:
+            complain(f"a listener has stopped: {error}")
+            self.error = error
+            self.progress.notify()
+
+
+class Listening:
+    def __init__(self, session: Session, client: Client, nursery: trio.Nursery) -> None:
+        self._session = session
+        self._client = client
+        self._nursery = nursery
+        self._printers: dict[Subject, Printer] = {}
+
+    async def start(self, subject: Subject, initial: bool, print: Print) -> None:
+        if subject in self._printers and not self._printers[subject].error:
+            return
+        exits, (name, is_prefix) = AsyncExitStack(), subject
+        listening = self._client.listen_prefix(f"/{name}", initial=initial) if is_prefix else self._client.listen(name)
+        changes = await exits.enter_async_context(listening)
+        self._printers[subject] = Printer(exits, dict(changes._start))
+        self._nursery.start_soon(self._printers[subject].run, changes, print)
+
+    async def stop(self, subject: Subject) -> None:
+        """Print the changes up to now first, so that a script's output does not depend on its speed."""
+        if subject not in self._printers:
+            raise Usage(f"the shell is not listening to {subject.name or '/'}")
+        printer, session = self._printers.pop(subject), self._session
+        async with printer.exits:
+            if subject.is_prefix:
+                due = [item async for item in list_stats(session, subject.name)]
+            else:
+                due = [(subject.name, (await read_committed(session, subject.name, session.deadline())).stat)]
+            for name, stat in due:
+                while printer.printed.get(name, 0) < stat.version:
+                    if printer.error:
+                        raise printer.error
+                    with trio.move_on_after(session.timeout) as stalled:
+                        await printer.progress.wait()
+                    if stalled.cancelled_caught:
+                        raise Unavailable(f"the last changes to {name} did not arrive in time")
+
+    async def stop_all(self) -> None:
+        for subject in list(self._printers):
+            await self.stop(subject)
