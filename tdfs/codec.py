@@ -10,6 +10,8 @@ T = TypeVar("T")
 # Every count, slot and version fits SQLite's integers, with room to add to it.
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
+_packer = msgpack.Packer()  # It calls no Python code while it packs, so threads may share it.
+
 
 class Value(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """An immutable record. It is encoded as its tag, if it has one, and then its fields in order.
@@ -23,13 +25,13 @@ class Malformed(Exception):
 
 
 def encode(value: object) -> bytes:
-    packed: bytes = msgpack.packb(msgspec.to_builtins(value, builtin_types=(bytes,)))
+    packed: bytes = _packer.pack(msgspec.to_builtins(value, builtin_types=(bytes,)))
     return packed
 
 
 def encode_array(items: list[bytes]) -> bytes:
     """Join values that are encoded already, so that one sent to a whole group is encoded once."""
-    return b"".join([msgpack.Packer(buf_size=8).pack_array_header(len(items)), *items])
+    return b"".join([_packer.pack_array_header(len(items)), *items])
 
 
 class Decoder(Generic[T]):

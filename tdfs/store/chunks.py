@@ -90,7 +90,7 @@ class Chunks:
 
     @contextmanager
     def using(self, chunks: Iterable[bytes]) -> Iterator[None]:
-        used = Counter(chunks)
+        used = dict.fromkeys(chunks, 1)
         self._in_use.update(used)
         try:
             yield

@@ -8,6 +8,8 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any
 
+import trio
+
 import tdfs
 from tests.proof.commands import (
     Change,
@@ -19,8 +21,10 @@ from tests.proof.commands import (
     Receipt,
     Refusal,
     Result,
+    delete,
 )
-from tests.proof.history import Call, FileCall, Heard, Listen, Listing, Outcome, Step, Transaction
+from tests.proof.history import Call, FileCall, Heard, Listen, Listing, Outcome, Recall, Step, Transaction
+from tests.proof.prefix import UNRECORDED, PrefixListener, change_of
 from tests.proof.recorder import Committing, Ended, Recorder
 
 REFUSALS = (tdfs.NotFound, tdfs.Exists, tdfs.VersionMismatch)
@@ -46,6 +50,15 @@ class Tx:
         self._recorder.note(self._call, Step(command, result))
         return result
 
+    async def rename(self, name: str, new_name: str) -> None:
+        """The history has it as the put and the delete that it amounts to."""
+        data, info = await self._tx.get_with_stat(name)
+        replaces = [it async for it in self._tx.list(new_name) if it.name == new_name]
+        receipt = await self._tx.rename(name, new_name, overwrite=True)
+        write = Command(Op.PUT if replaces else Op.CREATE, new_name, data)
+        self._recorder.note(self._call, Step(write, Receipt(receipt.version, receipt.size, receipt.offset)))
+        self._recorder.note(self._call, Step(delete(name), Receipt(info.version + 1, 0)))
+
 
 Body = Callable[[Tx], Awaitable[None]]
 
@@ -59,8 +72,7 @@ class Listener:
         return self._changes.version
 
     async def hear(self) -> Change:
-        got = await anext(aiter(self._changes))
-        change = Change(got.name, got.version, Op(got.kind), bytes(got.data), got.offset)
+        change = change_of(await anext(aiter(self._changes)))
         self._recorder.note(self._call, Heard(self._recorder.now(), change))
         return change
 
@@ -80,9 +92,52 @@ class Client:
         await self._record(call, lambda: _perform(self._fs, command))
         return call.result
 
+    async def append_with_key(self, command: Command, pauses: Sequence[float]) -> None:
+        """An attempt after each pause, all under one key. In the history they are one call."""
+
+        async def attempts() -> Result:
+            receipts, failures = set(), []
+            for pause in pauses:
+                await trio.sleep(pause)
+                try:
+                    receipts.add(
+                        await self._fs.append(command.name, command.data, create=True, key=command.data.hex()[:200])
+                    )
+                except (tdfs.Unavailable, tdfs.OutcomeUnknown) as error:
+                    failures.append(error)
+            assert len(receipts) <= 1, f"one key got the receipts {receipts}"
+            for receipt in receipts:
+                return Receipt(receipt.version, receipt.size, receipt.offset)
+            raise max(failures, key=lambda error: isinstance(error, tdfs.OutcomeUnknown))
+
+        await self._record(FileCall(command, client=self.name, start=self._recorder.now()), attempts)
+
+    async def append_unrecorded(self, name: str, key: str) -> None:
+        with suppress(tdfs.Unavailable, tdfs.OutcomeUnknown):
+            await self._fs.append(name, key, create=True, key=key)
+
+    async def recall(self, name: str, version: int, offset: int, length: int | None) -> None:
+        async def read() -> Result:
+            try:
+                return Contents.of(await self._fs.get(name, version=version, offset=offset, length=length))
+            except tdfs.NotFound:
+                return Refusal.NOT_FOUND
+
+        await self._record(Recall(name, version, offset, length, client=self.name, start=self._recorder.now()), read)
+
+    @asynccontextmanager
+    async def listen_prefix(self, prefix: str, initial: bool) -> AsyncIterator[PrefixListener | None]:
+        """A listener, or None if entering failed."""
+        start, listener = self._recorder.now(), None
+        async with AsyncExitStack() as stack:
+            with suppress(tdfs.Unavailable):
+                changes = await stack.enter_async_context(self._fs.listen_prefix(prefix, initial=initial))
+                listener = PrefixListener(self.name, changes, self._recorder, start, initial)
+            yield listener
+
     async def list(self, prefix: str) -> Sequence[Info] | None:
         async def entries() -> Sequence[Info]:
-            return [_info(info) async for info in self._fs.list(prefix)]
+            return [_info(info) async for info in self._fs.list(prefix) if not info.name.startswith(UNRECORDED)]
 
         call = Listing(prefix, client=self.name, start=self._recorder.now())
         await self._record(call, entries)
@@ -129,6 +184,9 @@ class Client:
             outcome, result = Outcome.REFUSED, _refusal(error)
         except FAILURES:
             outcome = Outcome.NOT_DONE
+        except tdfs.Compacted:
+            outcome = Outcome.NOT_DONE
+            raise
         finally:
             self._end(call, outcome, result)
 
@@ -176,6 +234,13 @@ async def _perform(files: Any, command: Command) -> Result:
             return Contents.of(await files.get(name))
         case Op.STAT:
             return _info(await files.stat(name))
+        case Op.GET_WITH_STAT if command.in_parts:
+            contents = Contents()
+            async with files.stream(name) as stream:
+                async for piece in stream:
+                    contents = contents.plus(piece)
+                    await trio.sleep(command.pause)
+            return ContentsAndInfo(contents, _info(stream.info))
         case Op.GET_WITH_STAT:
             data, info = await files.get_with_stat(name)
             return ContentsAndInfo(Contents.of(data), _info(info))
@@ -185,6 +250,16 @@ async def _perform(files: Any, command: Command) -> Result:
             receipt = await files.put(name, data, create=command.create, if_version=command.if_version)
         case Op.APPEND:
             receipt = await files.append(name, data, create=command.create, if_version=command.if_version)
+        case Op.WRITE if command.in_parts:
+            half = len(data) // 2
+            async with files.stage(name, create=command.create) as stage:
+                for start, part in [(half - 1, b"??"), (half, data[half:]), (0, data[:half])]:
+                    await stage.write(command.offset + start, part)
+                receipt = await stage.commit()
+        case Op.WRITE:
+            receipt = await files.write(name, command.offset, data, create=command.create)
+        case Op.TRUNCATE:
+            receipt = await files.truncate(name, command.offset, create=command.create)
         case Op.DELETE:
             receipt = await files.delete(name, if_version=command.if_version)
     return Receipt(receipt.version, receipt.size, receipt.offset)

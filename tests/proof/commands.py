@@ -20,13 +20,15 @@ class Op(StrEnum):
     CREATE = "create"
     PUT = "put"
     APPEND = "append"
+    WRITE = "write"
+    TRUNCATE = "truncate"
     DELETE = "delete"
     GET = "get"
     STAT = "stat"
     GET_WITH_STAT = "get_with_stat"
 
 
-WRITES = frozenset({Op.CREATE, Op.PUT, Op.APPEND, Op.DELETE})
+WRITES = frozenset({Op.CREATE, Op.PUT, Op.APPEND, Op.WRITE, Op.TRUNCATE, Op.DELETE})
 
 
 class Command(Value):
@@ -37,12 +39,16 @@ class Command(Value):
     data: bytes = b""
     create: bool = False
     if_version: int | None = None
+    offset: int = 0  # Of a write, or the size that a truncation leaves.
+    in_parts: bool = False  # A write goes through a stage, and a read through a stream.
+    pause: float = 0.0  # Between the parts of a stream.
 
     def __str__(self) -> str:
         data = f" {self.data!r}" if self.data else ""
         create = " create" if self.create else ""
         condition = "" if self.if_version is None else f" if v{self.if_version}"
-        return f"{self.op} {self.name}{data}{create}{condition}"
+        place = f" at {self.offset}" if self.op in (Op.WRITE, Op.TRUNCATE) else ""
+        return f"{self.op} {self.name}{place}{data}{create}{condition}{' in parts' if self.in_parts else ''}"
 
 
 create = partial(Command, Op.CREATE)

@@ -88,6 +88,19 @@ class Listing(Call):
         return self._show(f"list {self.prefix!r}", self.result or ())
 
 
+class Recall(Call):
+    """A read of a version that the client knew to exist."""
+
+    name: str
+    version: int
+    offset: int = 0
+    length: int | None = None
+    result: Result | None = None
+
+    def __str__(self) -> str:
+        return self._show(f"get {self.name} v{self.version}, {self.length} bytes at {self.offset} -> {self.result}")
+
+
 class Listen(Call):
     """The call is the entering; its result is the version that the changes follow."""
 
@@ -109,12 +122,13 @@ class History:
         self.calls = sorted(calls, key=attrgetter("start"))
         self.operations = [call for call in self.calls if isinstance(call, FileCall | Transaction)]
         self.listings = [call for call in self.calls if isinstance(call, Listing)]
+        self.recalls = [call for call in self.calls if isinstance(call, Recall)]
         self.listens = [call for call in self.calls if isinstance(call, Listen)]
 
     def names(self) -> list[str]:
         """Every file that a command or a listener named."""
         commanded = {step.command.name for call in self.operations for step in call.steps}
-        return sorted(commanded | {listen.name for listen in self.listens})
+        return sorted(commanded | {call.name for call in self.listens + self.recalls})
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.calls))

@@ -8,7 +8,7 @@ from typing import BinaryIO
 import msgspec
 
 from tests.proof.commands import Info, Result, Value
-from tests.proof.history import Call, FileCall, Heard, History, Listen, Listing, Outcome, Step, Transaction
+from tests.proof.history import Call, FileCall, Heard, History, Listen, Listing, Outcome, Recall, Step, Transaction
 
 
 class Committing(Value):
@@ -28,7 +28,7 @@ class Line(msgspec.Struct):
     """A line of a journal: a call as it began, or its progress since."""
 
     call: int
-    record: FileCall | Transaction | Listing | Listen | Progress
+    record: FileCall | Transaction | Listing | Listen | Recall | Progress
 
 
 class Recorder:

@@ -2,13 +2,18 @@
 
 import errno
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from random import Random
+from unittest.mock import patch
 
+import trio
+
+from tdfs.store import chunks
 from tdfs.store.database import Database
 from tdfs.store.directory import Directory
-from tests.sim.engine import Process
+from tests.sim.engine import CURRENT, Process
 
 
 class Disk:
@@ -17,6 +22,16 @@ class Disk:
         self.directory = Directory(path)
         self.random = random
         self.failing = 0.0  # The chance that a commit fails.
+        self.rotten: set[bytes] = set()
+
+    def rot(self) -> None:
+        """Flip a bit in one of the chunks."""
+        if files := sorted(self.directory.path.glob("chunks/*")):
+            file = self.random.choice(files)
+            data = bytearray(file.read_bytes())
+            data[self.random.randrange(len(data))] ^= 1
+            file.write_bytes(data)
+            self.rotten.add(bytes.fromhex(file.name))
 
     def wipe(self) -> None:
         shutil.rmtree(self.directory.path)
@@ -45,3 +60,27 @@ class FallibleDatabase(Database):
             raise self._fail(OSError(errno.ENOSPC, "the write failed"))
         super().query(sql, parameters)  # A sync that reports failure may still have worked.
         raise self._fail(OSError(errno.EIO, "the sync failed"))
+
+
+@contextmanager
+def fallible_chunks(disks: dict[str, Disk]) -> Iterator[None]:
+    """A chunk counts as stored once its directory is synced, so that is where it fails."""
+
+    def sync_directory(path: Path) -> None:
+        process = CURRENT.get()
+        process.burn()
+        if process.dead or disks[process.name].random.random() < disks[process.name].failing:
+            raise OSError(errno.EIO, "the sync failed")
+
+    with patch.object(chunks, "sync_directory", sync_directory):
+        yield
+
+
+async def in_no_thread(random: Random, function: Callable[[], object]) -> object:
+    """Like a thread's work, it takes a while and cannot be cancelled once it has begun."""
+    await trio.lowlevel.checkpoint()
+    result = function()
+    if random.random() < 0.3:
+        with trio.CancelScope(shield=True):
+            await trio.sleep(random.random() ** 4 * 0.05)
+    return result

@@ -8,9 +8,11 @@ from unittest.mock import patch
 from msgspec.structs import astuple
 
 from tdfs.coordinator.service import Service
+from tdfs.extents import chunks_of
 from tdfs.net.messages import Voted, decode_answers, decode_calls
 from tdfs.paxos import Accepted, Promise
 from tdfs.store.replica import Replica
+from tdfs.store.tables import Tables
 from tests.proof.history import FileCall, History, Outcome
 from tests.sim.engine import CURRENT
 from tests.sim.world import World
@@ -21,27 +23,41 @@ class Broken(AssertionError):
 
 
 @contextmanager
-def watch_replicas() -> Iterator[None]:
-    """Fail at the moment when two replicas differ on a slot, or a ballot carries two values."""
+def watch_replicas(world: World) -> Iterator[None]:
+    """Fail at the moment when two replicas differ on a slot, one lacks a chunk, or a ballot carries two values."""
     learned, proposed = {}, {}
-    real_learn, real_accept = Replica.learn, Replica.accept
+    disks = {node.name: node.disk for node in world.coordinators}
+    real_learn, real_accept, real_install = Replica.learn, Replica.accept, Tables.install
 
     def learn(replica, slot):
         real_learn(replica, slot)
-        ours = (slot.value, replica.state)
+        compare(replica, slot.value)
+        process = CURRENT.get()
+        disk = disks[process.name]
+        for edit in replica.recent.slots[-1].edits:
+            for chunk in chunks_of(edit.extents):
+                if not ((disk.directory.path / "chunks" / chunk.hex()).exists() or chunk in disk.rotten):
+                    raise Broken(f"{process.name} has learned {edit} of {replica.name}, and lacks its chunk")
+
+    def install(tables, replica, extents):
+        compare(replica, learned[replica.name, replica.slot][1][0])
+        real_install(tables, replica, extents)
+
+    def compare(replica, value):
+        ours = (value, replica.state)
         node, theirs = learned.setdefault((replica.name, replica.slot), (CURRENT.get().name, ours))
         if ours != theirs:
             raise Broken(f"replicas differ on slot {replica.slot} of {replica.name}: {node} has {theirs}, not {ours}")
 
-    def accept(replica, request):
-        reply = real_accept(replica, request)
+    def accept(replica, request, batch):
+        reply = real_accept(replica, request, batch)
         if isinstance(reply, tuple) and isinstance(reply[0], Accepted):
             ballot, value = request.proposal.ballot, request.proposal.value
             if proposed.setdefault((replica.name, request.slot, ballot), value) != value:
                 raise Broken(f"{ballot} carries two values for slot {request.slot} of {replica.name}")
         return reply
 
-    with patch.multiple(Replica, learn=learn, accept=accept):
+    with patch.multiple(Replica, learn=learn, accept=accept), patch.object(Tables, "install", install):
         yield
 
 
@@ -73,28 +89,6 @@ def watch_promises(world: World) -> Iterator[None]:
     world.fabric.tap = tap
     with patch.object(Service, "start", start):
         yield
-
-
-def unsettled(world: World) -> str | None:
-    """Name something that a cluster without faults or callers has still to finish, if there is anything."""
-    services = {node.name: node.role and node.role.service for node in world.coordinators}
-    for node in world.coordinators:
-        if not (services[node.name] or node.wiped):
-            return f"{node.name} is not serving"
-    view = next(service.site.peers.view for service in services.values() if service)
-    for name in world.recorder.history().names():
-        group = [member.name for member in view.group(name) if services[member.name]]
-        replicas = {member: services[member].site.replicas[name] for member in group}
-        for member, replica in replicas.items():
-            if replica.acceptor.accepted:
-                return f"{member} has not learned slot {replica.highest} of {name}"
-            if replica.state.lock:
-                return f"{name} is locked at {member}: {replica.state.lock}"
-            if replica.state.commits and world.scenario.timing.forget_commits < 1:
-                return f"{name} remembers a commit at {member}"
-        if len({replica.slot for replica in replicas.values()}) > 1:
-            return f"the replicas of {name} are at slots { ({m: r.slot for m, r in replicas.items()}) }"
-    return None
 
 
 def check_undisturbed(history: History) -> None:

@@ -77,11 +77,19 @@ class Nemesis:
 
     async def wipe(self) -> None:
         node = self._random.choice(self._world.coordinators)
-        others = sum(other.wiped for other in self._world.coordinators if other is not node)
-        if others < self._scenario.per_file // 2:
+        if self._may_lose_data(node):
             node.wiped = node.wipe_due = True
             node.down_time = self._duration()
             node.process.kill()
+
+    async def rot(self) -> None:
+        if self._may_lose_data(self._scapegoat):
+            self._scapegoat.disk.rot()
+
+    def _may_lose_data(self, node: Node) -> bool:
+        """Wiped and rotten stores together stay a minority."""
+        harmed = {it for it in self._world.coordinators if it.wiped or it.disk.rotten}
+        return len(harmed | {node}) <= self._scenario.per_file // 2
 
     async def clock(self) -> None:
         node = self._victim()

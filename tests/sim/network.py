@@ -18,7 +18,6 @@ from tests.sim.trace import Trace
 
 # Frames that arrive within one tick are read together, which is what makes groups of commits.
 TICK = 0.001
-LONGEST_STALL = 0.5
 
 
 class Fabric:
@@ -38,10 +37,10 @@ class Fabric:
     def chance(self, probability: float) -> bool:
         return probability > 0 and self.random.random() < probability
 
-    def arrival(self) -> float:
+    def arrival(self, suspect: bool = False) -> float:
         delay = self.random.random() * self.weather.delay
-        if self.chance(self.weather.stall):
-            delay += self.random.random() ** 2 * LONGEST_STALL
+        if self.chance(0.5 if suspect else self.weather.stall):
+            delay += self.random.random() ** 2 * self.weather.longest_stall
         return (int((self._clock.now + delay) / TICK + 0.5) + 1) * TICK
 
     def at(self, when: float, action: Callable[[], None]) -> None:
@@ -113,11 +112,17 @@ class End(trio.abc.Stream):
 
     def _transmit(self, data: bytes) -> None:
         """No bytes at all stand for the end of the stream."""
-        self._last_arrival = max(self._last_arrival, self._fabric.arrival())
+        suspect = self._fabric.weather.suspect
+        self._last_arrival = max(
+            self._last_arrival, self._fabric.arrival(self.dialled and bool(suspect) and suspect in data)
+        )
         self._fabric.at(self._last_arrival, partial(self.peer._arrive, data))
 
     def _transmit_late(self, frame: bytes) -> None:
-        late = max(self._last_arrival, self._fabric.arrival()) + self._fabric.random.random() ** 3 * LONGEST_STALL
+        late = (
+            max(self._last_arrival, self._fabric.arrival())
+            + self._fabric.random.random() ** 2 * self._fabric.weather.longest_stall
+        )
         self._fabric.at(late, partial(self.peer._arrive, frame))
 
     def _arrive(self, data: bytes) -> None:

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, replace
 from random import Random
 
+from tdfs import limits
+from tdfs.codec import encode
+from tdfs.entries import TryTXCommit, TXStart
 from tdfs.limits import Timing
 from tests.proof.workloads import Config, random_mix
 
@@ -14,15 +17,21 @@ TINY_LIMITS = {
     "FOLD_BYTES": (500, 5000),
     "FOLD_FILES": (1, 3),
     "KEPT_BALLOTS": (1, 4),
+    "KEPT_CHANGES": (1, 4),
     "KEPT_REPLICAS": (1, 4),
     "KEPT_SENDERS": (0, 2),
     "KEPT_VERDICTS": (1, 3),
     "PAGE_BYTES": (16, 200),
     "PAGE_ROWS": (2, 6),
+    "PIECE_BYTES": (0, 20),
     "READ_BYTES": (16, 64),
+    "SWEEP_ROWS": (2, 6),
 }
 
-FAULTS = ("crash", "power_cut", "pause", "partition", "isolate", "cut", "disk", "wipe", "clock")
+FAULTS = ("crash", "power_cut", "pause", "partition", "isolate", "cut", "disk", "wipe", "clock", "rot")
+
+# With few files and short locks, these make owners, resolvers and readers race.
+RACES = {"tx_append": 6, "tx_read_only": 1, "ledger_append": 2, "read_two_files": 4}
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,8 @@ class Weather:
     duplication: float = 0.0
     reordering: float = 0.0
     stall: float = 0.0
+    longest_stall: float = 0.5
+    suspect: bytes = b""  # Requests that hold these bytes are stalled far more often.
     tear: float = 0.0  # Half of it arrives, and the connection breaks.
 
 
@@ -48,6 +59,8 @@ class Scenario:
     workload: Config
     timeout: float
     lock_timeout: float
+    retention: float
+    retained_versions: int
     timing: Timing
     skew: float  # One node's timers may run this many times as fast as the usual rate, or as slow.
     limits: dict[str, int]
@@ -55,45 +68,52 @@ class Scenario:
     faults: dict[str, float]  # Weights.
     fault_gap: float  # The longest time between two faults.
     fault_time: float  # The longest that one lasts.
-    gentle: bool  # Faults hit one coordinator alone, so no call may fail.
+    gentle: bool = False  # Faults hit one coordinator alone, so no call may fail.
 
 
 def draw(random: Random) -> Scenario:
-    coordinators, per_file = random.choice([(3, 3)] * 6 + [(4, 3), (5, 3), (5, 3), (5, 5), (1, 1), (2, 1)])
+    scenario = _plain(random)
+    if random.random() < 0.5:
+        scenario = _with_tiny_chunks(scenario, random)
+    if random.random() < 0.4:
+        scenario = _with_short_retention(scenario, random)
+    mood = random.random()
+    if mood < 0.08 and scenario.per_file > 1:
+        return _gentle(scenario, random)
+    if random.random() < 0.35:
+        scenario = _with_short_memory(scenario, random)
+    return _with_races(scenario, random) if mood > 0.7 else scenario
+
+
+def _plain(random: Random) -> Scenario:
+    coordinators, per_file = random.choice([(3, 3)] * 8 + [(4, 3), (5, 3), (5, 3), (5, 5), (1, 1), (2, 1)])
     clients, callers = random.choice([(2, 1), (2, 2), (3, 1), (3, 1), (3, 2), (4, 1), (5, 1)])
-    gentle = per_file > 1 and random.random() < 0.1
 
     def sometimes(chance: float, most: float) -> float:
-        return random.uniform(0, most) if random.random() < chance and not gentle else 0.0
+        return random.uniform(0, most) if random.random() < chance else 0.0
 
-    timing = replace(
-        Timing(),
-        fold=random.choice([0.05, 0.3, 1.0]),
-        forget_commits=random.choice([0.05, 0.5, 5.0]),
-        carry=random.choice([0.0, 0.1]),
-    )
-    if random.random() < 0.3 and not gentle:
-        forget = random.choice([0.02, 0.1, 0.5])
-        timing = replace(timing, forget_senders=forget, fresh_slot=random.choice([0.3, 60.0]))
-
-    kinds = ("crash", "pause", "isolate") if gentle else FAULTS
-    faults = {kind: random.random() for kind in kinds if random.random() < 0.6} or {"crash": 1.0}
     return Scenario(
         coordinators=coordinators,
         per_file=per_file,
         twopc=random.choice([0, 1, 1, 2]),
         clients=clients,
         callers=callers,
-        operations=random.randint(30, 60) // (clients * callers),
+        operations=random.randint(24, 48) // (clients * callers),
         workload=Config(
-            files=random.choice([1, 2, 2, 3]),
+            files=random.choice([1, 1, 2, 2, 3]),
             mix=random_mix(random),
             think_time=random.choice([0.005, 0.03, 0.1, 0.3]),
             cancel_chance=sometimes(0.5, 0.2),
         ),
-        timeout=10.0 if gentle else random.choice([0.2, 1.0, 3.0]),
-        lock_timeout=5.0 if gentle else random.choice([0.1, 0.3, 1.0]),
-        timing=timing,
+        timeout=random.choice([0.2, 1.0, 3.0]),
+        lock_timeout=random.choice([0.1, 0.3, 1.0]),
+        retention=limits.RETENTION,
+        retained_versions=limits.RETAINED_VERSIONS,
+        timing=Timing(
+            fold=random.choice([0.05, 0.3, 1.0]),
+            forget_commits=random.choice([0.05, 0.5, 5.0]),
+            carry=random.choice([0.0, 0.1]),
+        ),
         skew=1.0 + sometimes(0.5, 2.0),
         limits={name: random.randint(*span) for name, span in TINY_LIMITS.items() if random.random() < 0.3},
         weather=Weather(
@@ -104,8 +124,77 @@ def draw(random: Random) -> Scenario:
             stall=sometimes(0.5, 0.05),
             tear=sometimes(0.3, 0.02),
         ),
-        faults=faults,
+        faults=_weights(FAULTS, random),
         fault_gap=random.choice([0.05, 0.2, 0.6]),
         fault_time=random.choice([0.03, 0.3, 1.5]),
-        gentle=gentle,
+    )
+
+
+def _weights(kinds: tuple[str, ...], random: Random) -> dict[str, float]:
+    return {kind: random.random() for kind in kinds if random.random() < 0.6} or {"crash": 1.0}
+
+
+def _with_tiny_chunks(scenario: Scenario, random: Random) -> Scenario:
+    sizes = {"CHUNK_BYTES": random.randint(16, 64), "INLINE_BYTES": random.choice([0, 12, 12, 30])}
+    return replace(scenario, limits=scenario.limits | sizes, workload=replace(scenario.workload, padding=70))
+
+
+def _with_short_retention(scenario: Scenario, random: Random) -> Scenario:
+    timing = replace(scenario.timing, fold=random.choice([0.03, 0.1]), sweep=0.1, lease=random.choice([0.2, 0.6]))
+    by_age = random.random() < 0.7
+    return replace(
+        scenario,
+        retention=random.choice([0.0, 0.1, 0.5]) if by_age else scenario.retention,
+        retained_versions=random.randint(0, 3),
+        timing=replace(timing, listener_lag=timing.listener_lag if by_age else 0.05),
+        workload=replace(scenario.workload, compacts=True),
+    )
+
+
+def _with_short_memory(scenario: Scenario, random: Random) -> Scenario:
+    timing = replace(
+        scenario.timing,
+        forget_senders=random.choice([0.02, 0.1, 0.5]),
+        fresh_slot=random.choice([0.3, 30.0]),
+        sweep=0.1,
+    )
+    if random.random() < 0.5:
+        timing = replace(timing, forget_keys=random.choice([0.05, 0.3]))
+        scenario = replace(scenario, workload=replace(scenario.workload, keys_last=False))
+    return replace(scenario, timing=timing, limits=scenario.limits | {"KEPT_SENDERS": random.choice([0, 0, 1, 32])})
+
+
+def _with_races(scenario: Scenario, random: Random) -> Scenario:
+    """Locks expire while their owners live, and votes, locks and resolvers' questions arrive late."""
+    late = random.choice([TryTXCommit, TryTXCommit, TXStart])
+    weather = Weather(
+        delay=0.001,
+        duplication=random.choice([0, 0.3]),
+        stall=random.choice([0, 0.03]),
+        longest_stall=random.choice([0.3, 1.0]),
+        suspect=encode(late("0" * 16, ("a",), ()) if late is TryTXCommit else late("0" * 16))[:3],
+    )
+    return replace(
+        scenario,
+        workload=replace(scenario.workload, files=random.choice([2, 2, 3]), mix=RACES, think_time=0.03),
+        timeout=3.0,
+        lock_timeout=0.1,
+        timing=replace(scenario.timing, patrol=0.03, stalled_transaction=0.05, forget_commits=0.02, fold=1.0),
+        weather=weather,
+        faults=_weights(("crash", "pause", "isolate", "partition"), random),
+        fault_time=0.4,
+        fault_gap=random.choice([0.2, 0.6]),
+    )
+
+
+def _gentle(scenario: Scenario, random: Random) -> Scenario:
+    return replace(
+        scenario,
+        workload=replace(scenario.workload, cancel_chance=0.0),
+        timeout=limits.DEFAULT_TIMEOUT,
+        lock_timeout=limits.LOCK_TIMEOUT,
+        skew=1.0,
+        weather=Weather(scenario.weather.delay),
+        faults=_weights(("crash", "pause", "isolate", "rot"), random),
+        gentle=True,
     )

@@ -15,17 +15,19 @@ import trio
 import tdfs
 from tdfs import limits
 from tdfs.client.session import open_session
-from tdfs.host import Host
 from tdfs.tasks import background, ungrouped
 from tests.proof.checkers import check
 from tests.proof.client import Client
 from tests.proof.workloads import final_reads
 from tests.sim import engine
-from tests.sim.invariants import Broken, check_undisturbed, unsettled, watch_promises, watch_replicas
+from tests.sim.archive import Archive
+from tests.sim.disk import fallible_chunks
+from tests.sim.invariants import Broken, check_undisturbed, watch_promises, watch_replicas
 from tests.sim.nemesis import Nemesis
-from tests.sim.network import Adapter
 from tests.sim.scenario import draw
+from tests.sim.settling import unsettled
 from tests.sim.trace import Trace
+from tests.sim.witness import Witness
 from tests.sim.world import World
 
 # In simulated seconds.
@@ -48,20 +50,23 @@ def simulate(seed: int, show: Callable[[str], None] | None = None) -> Summary:
     clock, scheduler = engine.Clock(), engine.Scheduler(Random(random.getrandbits(64)))
     trace = Trace(clock, show)
     trace.note(scenario)
+    archive = Archive()
     with (
         tempfile.TemporaryDirectory(dir=MEMORY) as path,
         patch.dict(vars(limits), scenario.limits),
-        watch_replicas(),
         _logging_to(trace),
         ungrouped(),
     ):
         world = World(scenario, random, clock, trace, Path(path))
         try:
-            with watch_promises(world):
+            disks = {node.name: node.disk for node in world.coordinators}
+            with watch_replicas(world), watch_promises(world), archive.filling(), fallible_chunks(disks):
                 engine.run(lambda: _play(world, scheduler), clock, scheduler)
         finally:
             if trace.errors:
                 raise trace.errors[0]
+    if scenario.workload.compacts:
+        archive.replay(world.recorder)
     history = world.recorder.history()
     check(history)
     if scenario.gentle:
@@ -78,8 +83,14 @@ async def _play(world: World, scheduler: engine.Scheduler) -> None:
                 nursery.start_soon(world.fabric.run)
                 for node in world.nodes:
                     nursery.start_soon(node.run)
+                witness = Witness(world)
+                if world.random.random() < 0.15:
+                    nursery.start_soon(witness.run)
                 await _storm(world)
                 await _recover(world)
+                with _within_bounds(witness.behind):
+                    while witness.behind():
+                        await trio.sleep(LOOK_EVERY)
             if spinning.cancelled_caught:
                 raise Broken(f"the run is spinning at {world.clock.now:.4f} s")
         finally:
@@ -91,7 +102,7 @@ async def _storm(world: World) -> None:
     with trio.move_on_after(LONGEST_STORM):
         async with background() as nursery:
             if world.random.random() < 0.9:  # Otherwise the faults meet the founding too.
-                while not all(node.role and node.role.service for node in world.coordinators):
+                while not all(node.site for node in world.coordinators):
                     await trio.sleep(LOOK_EVERY)
             nursery.start_soon(Nemesis(world).run)
             for node in world.clients:
@@ -107,11 +118,11 @@ async def _recover(world: World) -> None:
     with _within_bounds(lambda: unsettled(world)):
         while unsettled(world):
             await trio.sleep(LOOK_EVERY)
-    host = Host(Adapter(world.fabric, engine.Process("final")), world.fork(), wall_clock=world.clock.current_time)
+    host = world.host(engine.Process("final"), world.scenario.timing, world.clock.current_time)
     with _within_bounds(lambda: "the files cannot be read"):
         async with open_session(host, world.seeds, LONGEST_RECOVERY) as session:
             client = Client("final", tdfs.Client(session), world.recorder)
-            await final_reads(client, world.recorder.history().names())
+            await final_reads(client, world.recorder.history().names(), replay=not world.scenario.workload.compacts)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -14,12 +15,14 @@ from tdfs.client.session import open_session
 from tdfs.cluster.address import Address
 from tdfs.cluster.config import ClusterConfig, Founder
 from tdfs.coordinator.role import Coordinator
+from tdfs.coordinator.site import Site
 from tdfs.host import Host
+from tdfs.limits import Timing
 from tdfs.twopc import run_twopc
 from tests.proof import workloads
 from tests.proof.client import Client
 from tests.proof.recorder import Ended, Recorder
-from tests.sim.disk import Disk, FallibleDatabase
+from tests.sim.disk import Disk, FallibleDatabase, in_no_thread
 from tests.sim.engine import CURRENT, Clock, Process
 from tests.sim.network import Adapter, Fabric
 from tests.sim.scenario import Scenario, Weather
@@ -49,7 +52,9 @@ class World:
         self.calm = False  # Faults have stopped.
         names = [f"c{n + 1}" for n in range(scenario.coordinators)]
         founders = tuple(Founder(name, Address(name, 1)) for name in names)
-        self.config = ClusterConfig(scenario.per_file, founders, scenario.lock_timeout)
+        self.config = ClusterConfig(
+            scenario.per_file, founders, scenario.lock_timeout, scenario.retention, scenario.retained_versions
+        )
         self.seeds = [founder.address for founder in founders]
         self.coordinators = [CoordinatorNode(self, name, Disk(path / name, self.fork())) for name in names]
         self.twopc = [TwopcNode(self, f"t{n + 1}") for n in range(scenario.twopc)]
@@ -58,6 +63,13 @@ class World:
     @property
     def nodes(self) -> list["Node"]:
         return [*self.coordinators, *self.twopc, *self.clients]
+
+    def host(self, process: Process, timing: Timing, wall_clock: Callable[[], float]) -> Host:
+        threads = partial(in_no_thread, self.fork())
+        return Host(Adapter(self.fabric, process), self.fork(), timing, wall_clock, self.counts, threads)
+
+    def names(self) -> list[str]:
+        return [*self.recorder.history().names(), "unrecorded/0", "unrecorded/1"]
 
     def calm_down(self) -> None:
         self.calm = True
@@ -85,7 +97,7 @@ class Node:
             CURRENT.set(process := self.process)
             skew = world.scenario.skew
             timing = world.scenario.timing.scaled(skew ** world.random.uniform(-1, 1))
-            host = Host(Adapter(world.fabric, process), world.fork(), timing, self._wall_clock, world.counts)
+            host = world.host(process, timing, self._wall_clock)
             process.at_death.append(partial(world.trace.note, f"FAULT {self.name} crashes"))
             with process.scope:
                 await self.live(host)
@@ -115,6 +127,10 @@ class CoordinatorNode(Node):
         self.role: Coordinator | None = None
         self.wiped = False
         self.wipe_due = False
+
+    @property
+    def site(self) -> Site | None:
+        return self.role.service.site if self.role and self.role.service else None
 
     async def live(self, host: Host) -> None:
         open_database = partial(FallibleDatabase, self.disk, self.process)

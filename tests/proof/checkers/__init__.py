@@ -1,13 +1,13 @@
 """Judges a history by the promises. The checkers see only what clients saw, and import nothing of tdfs."""
 
-from tests.proof.checkers import linearizable, listeners, listings, not_done, once_only, serializable
+from tests.proof.checkers import linearizable, listeners, listings, not_done, once_only, recalls, serializable
 from tests.proof.checkers.violation import Violation
 from tests.proof.history import History
 
 __all__ = ["Violation", "check"]
 
 # One bug often breaks several promises. The checkers with the plainest reports go first.
-CHECKERS = (not_done, once_only, linearizable, listeners, listings, serializable)
+CHECKERS = (not_done, once_only, linearizable, listeners, listings, recalls, serializable)
 
 
 def check(history: History) -> None:

@@ -6,6 +6,14 @@ from tests.proof.commands import Command, Contents, ContentsAndInfo, Info, Op, R
 class State(Value):
     version: int = 0
     contents: Contents | None = None  # None when the file does not exist.
+    pieces: tuple = ()  # The pieces before the last, in this same form, and the last. States share them.
+
+    def data(self) -> bytes:
+        found, pieces = [], self.pieces
+        while pieces:
+            pieces, last = pieces
+            found.append(last)
+        return b"".join(reversed(found))
 
     def __str__(self) -> str:
         return f"v{self.version}: {self.contents or 'missing'}"
@@ -16,14 +24,19 @@ def after(state: State, write: Command) -> State:
     if write.op is Op.DELETE:
         return State(state.version + 1)
     if write.op is Op.APPEND and state.contents:
-        return State(state.version + 1, state.contents.plus(write.data))
-    return State(state.version + 1, Contents.of(write.data))
+        return State(state.version + 1, state.contents.plus(write.data), (state.pieces, write.data))
+    data = write.data
+    if write.op in (Op.WRITE, Op.TRUNCATE):
+        old = state.data().ljust(write.offset, b"\0")
+        data = old[: write.offset] + (data + old[write.offset + len(data) :] if write.op is Op.WRITE else b"")
+    return State(state.version + 1, Contents.of(data), ((), data))
 
 
 def receipt(state: State, write: Command) -> Receipt:
     """What a write is told, given that it is not refused."""
-    offset = state.contents.size if write.op is Op.APPEND and state.contents else 0
-    return Receipt(state.version + 1, offset + len(write.data), offset)
+    size = state.contents.size if state.contents else 0
+    offset = size if write.op is Op.APPEND else write.offset
+    return Receipt(state.version + 1, max(offset + len(write.data), size if write.op is Op.WRITE else 0), offset)
 
 
 def answer(state: State, command: Command) -> Result:

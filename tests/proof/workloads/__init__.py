@@ -5,12 +5,14 @@ To add a workload, write a coroutine that performs one operation for a `Caller`,
 
 import itertools
 import math
+from contextlib import suppress
 from random import Random
 
 import trio
 
+import tdfs
 from tests.proof.client import Client
-from tests.proof.workloads import listeners, plain, transactions
+from tests.proof.workloads import contents, listeners, plain, transactions
 from tests.proof.workloads.caller import Caller, Config
 from tests.proof.workloads.final import final_reads
 
@@ -33,6 +35,14 @@ WEIGHTS = {
     transactions.tx_ignore_refusal: 0.5,
     transactions.ledger_append: 3,
     transactions.read_two_files: 4,
+    contents.write_at: 4,
+    contents.stream: 2,
+    contents.recall: 2,
+    contents.keyed_append: 2,
+    contents.key_reuse: 2,
+    contents.tx_patch: 1.5,
+    contents.rename: 1.5,
+    listeners.listen_to_prefix: 1,
 }
 WORKLOADS = {workload.__name__: workload for workload in WEIGHTS}
 USUAL_MIX = {workload.__name__: weight for workload, weight in WEIGHTS.items()}
@@ -53,5 +63,5 @@ async def run(client: Client, random: Random, config: Config, operations: int | 
         await trio.sleep(caller.up_to(config.think_time))
         [workload] = random.choices(workloads, weights)
         patience = caller.up_to(config.cancel_within) if caller.chance(config.cancel_chance) else math.inf
-        with trio.move_on_after(patience):
+        with trio.move_on_after(patience), suppress(tdfs.Compacted if config.compacts else ()):
             await workload(caller)

@@ -19,6 +19,7 @@ class Family(StrEnum):
     AWAITED = "awaited/"  # Written only by someone who listens already.
     LEDGER = "ledger/"  # Only appended to, in and out of transactions.
     SCRATCH = "scratch/"  # Anything at all, in and out of transactions.
+    BLOB = "blob/"  # Written at offsets, cut and renamed.
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,9 @@ class Config:
     cancel_chance: float = 0.05
     cancel_within: float = 0.02
     listen_time: float = 0.1  # How long a listener waits for a change before it cancels the wait.
+    padding: int = 0  # Bytes added to some values.
+    compacts: bool = False  # Retention is so short that `Compacted` is an answer like any other.
+    keys_last: bool = True  # No key expires during the run.
 
 
 class Caller:
@@ -47,7 +51,8 @@ class Caller:
         return self.random.uniform(0, seconds)
 
     def value(self) -> bytes:
-        return self.client.unique_value()
+        padding = self.random.randint(0, self.config.padding) if self.config.padding and self.chance(0.3) else 0
+        return self.client.unique_value() + self.random.randbytes(padding).hex()[:padding].encode()
 
     def file(self, family: Family) -> str:
         return self.files(family, 1)[0]

@@ -10,7 +10,7 @@ from tests.proof.commands import ContentsAndInfo, Refusal, create, get_with_stat
 RETRY_SECONDS = 0.1
 
 
-async def final_reads(client: Client, names: Sequence[str]) -> None:
+async def final_reads(client: Client, names: Sequence[str], replay: bool = True) -> None:
     """List, read and replay the files, once faults and all workloads have stopped.
 
     It retries for ever: a deadline around it is the test that a healed cluster serves again.
@@ -23,7 +23,7 @@ async def final_reads(client: Client, names: Sequence[str]) -> None:
     replayed: dict[str, int] = {}
     while (versions := {name: await _version(client, name) for name in names}) != replayed:
         for name, version in versions.items():
-            if version != replayed.get(name):
+            if replay and version != replayed.get(name):
                 await _replay(client, name, version)
         replayed = versions
 

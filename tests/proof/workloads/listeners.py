@@ -29,6 +29,13 @@ async def listen_then_write(caller: Caller) -> None:
             await _follow(caller, listener)
 
 
+async def listen_to_prefix(caller: Caller) -> None:
+    family = caller.random.choice(list(Family))
+    async with caller.client.listen_prefix(family, initial=caller.chance(0.5)) as listener:
+        if listener:
+            await _follow(caller, listener)
+
+
 def _any_file(caller: Caller) -> str:
     return caller.file(caller.random.choice(list(Family)))
 

@@ -1,0 +1,40 @@
+"""A client that listens to every file for the whole run, and must have heard all of it by the end."""
+
+import math
+from contextlib import suppress
+
+import tdfs
+from tdfs.client.session import open_session
+from tests.proof.client import Client
+from tests.sim.engine import Process
+from tests.sim.world import World
+
+
+class Witness:
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._heard: dict[str, int] | None = None
+
+    async def run(self) -> None:
+        world = self._world
+        # It shares a client's name, and so its partitions, but it never crashes.
+        host = world.host(Process(world.clients[0].name), world.scenario.timing, world.clock.current_time)
+        async with open_session(host, world.seeds, math.inf) as session:
+            client = Client("witness", tdfs.Client(session), world.recorder)
+            async with client.listen_prefix("", initial=True) as listener:
+                self._heard = listener.versions
+                with suppress(tdfs.Compacted if world.scenario.workload.compacts else ()):
+                    while True:
+                        await listener.hear()
+        self._heard = None
+
+    def behind(self) -> str | None:
+        """Every file exists by now, since the final reads create those that are missing."""
+        if self._heard is None:
+            return None
+        sites = [node.site for node in self._world.coordinators if node.site]
+        for name in self._world.recorder.history().names():
+            version = max(site.replicas[name].state.stat.version for site in sites)
+            if self._heard.get(name, 0) < version:
+                return f"a listener to all files has not heard {name} v{version}"
+        return None
