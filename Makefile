@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SEEDS ?= 1000
+SECONDS ?= 600
 
-.PHONY: run test bench
+.PHONY: run test bench bench-storage sim sim-replay sim-planted soak fuzz
 
 run: .venv/.run
 	@$(BIN)/tdfs local --dir data/local
@@ -11,10 +12,30 @@ test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n auto --dist worksteal
 
 bench: .venv/.run
 	@$(BIN)/python -m benchmarks
+
+bench-storage: .venv/.run
+	@$(BIN)/python -m benchmarks.storage
+
+sim: .venv/.dev
+	@$(BIN)/python -m tests.sim $(SEEDS)
+
+sim-replay: .venv/.dev
+	@$(BIN)/python -m tests.sim --seed $(SEED) --trace
+
+sim-planted: .venv/.dev
+	@$(BIN)/python -m tests.sim.planted
+
+soak: .venv/.dev
+	@$(BIN)/python -m tests.real.faults.soak --seconds $(SECONDS)
+
+fuzz: .venv/.dev
+	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[fuzz]'
+	$(BIN)/python -m tests.fuzz.frames -max_total_time=$(SECONDS)
+	$(BIN)/python -m tests.fuzz.syntax -max_total_time=$(SECONDS)
 
 # Set-up keeps off standard input and output, which belong to the script that `make run` is given.
 .venv/.run: pyproject.toml

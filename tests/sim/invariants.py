@@ -92,7 +92,7 @@ def watch_promises(world: World) -> Iterator[None]:
 
 
 def check_undisturbed(history: History) -> None:
-    """One coordinator's faults must cost no plain call."""
+    """One coordinator's faults must cost no plain call, and no stream its version."""
     for call in history.operations:
         if isinstance(call, FileCall) and call.outcome not in (Outcome.DONE, Outcome.REFUSED):
             raise Broken(f"a call failed though only one coordinator had faults: {call}")

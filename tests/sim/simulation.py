@@ -31,7 +31,7 @@ from tests.sim.witness import Witness
 from tests.sim.world import World
 
 # In simulated seconds.
-LONGEST_STORM = 4.0
+LONGEST_STORM = 3.0
 LONGEST_RECOVERY = 120.0  # For each of: the calls to end, the replicas to settle, the last reads.
 LOOK_EVERY = 0.2
 

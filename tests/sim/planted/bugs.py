@@ -2,15 +2,20 @@
 
 from tdfs import log
 from tdfs.client import listing, reads
-from tdfs.client.listener import Listener
+from tdfs.client.follower import Follower
 from tdfs.client.owner import Owner
+from tdfs.coordinator.copying import Copy
 from tdfs.coordinator.founding import Founding
 from tdfs.coordinator.janitor import Janitor
+from tdfs.coordinator.reading import Reading
 from tdfs.net.channel import Channel
 from tdfs.paxos import Acceptor, Proposer
 from tdfs.quorum.lanes import Lane
 from tdfs.quorum.reader import Reader
 from tdfs.quorum.writer import Writer
+from tdfs.store.chunks import Chunks
+from tdfs.store.compaction import Compaction
+from tdfs.store.files import Files
 from tdfs.store.replicas import Replicas
 from tdfs.twopc import Resolver
 from tests.sim.planted.mutation import Edit
@@ -24,7 +29,7 @@ LOG_BUGS = {
         ),
     ],
     "a promise lost in a restart": [Edit(Replicas.recover, "replica.acceptor.prepare(record.message)", "pass")],
-    "an accept below the promise": [Edit(Acceptor.accept, "ballot < self.promised or ", "")],
+    "an accept below the promise": [Edit(Acceptor.rejects, "request.proposal.ballot < self.promised or ", "")],
     "two values under one ballot": [
         Edit(
             Lane._next_proposer,
@@ -52,9 +57,9 @@ LOG_BUGS = {
     ],
     "a listener that skips on failover": [
         Edit(
-            Listener._poll,
-            "self._source = ahead[0]",
-            "self._source = ahead[0]\nself._heard = news[ahead[0]].version - 1",
+            Follower._change_source,
+            "return news.deltas",
+            "self.heard += len(news.deltas[:-1])\nreturn news.deltas[-1:]",
         ),
     ],
 }
@@ -67,7 +72,7 @@ TRANSACTION_BUGS = {
             "wait = LockWait(self._session, name)",
             "if self.held and not (seen := await self._session.access.reader.latest("
             "name, __import__('tdfs').quorum.reader.STAT, deadline)).lock:\n"
-            "    self.held[name] = Held(seen.slot, seen.stat, seen.stat)\n"
+            "    self.held[name] = Held(self._session, name, seen.slot, seen.stat)\n"
             "    return\n"
             "wait = LockWait(self._session, name)",
         ),
@@ -77,7 +82,7 @@ TRANSACTION_BUGS = {
             "try:\n"
             "    if name not in self._tried:\n"
             "        held = self.held[name]\n"
-            "        if await self._try(deadline, None, name) or self.held[name].base != held.base:\n"
+            "        if await self._try(deadline, None, name) or self.held[name].stat != held._base:\n"
             "            return lost_lock(name)\n"
             "        self.held[name] = held",
         ),
@@ -88,7 +93,7 @@ TRANSACTION_BUGS = {
             "last = state.senders.get(parcel.sender)",
             "last = state.senders.get(parcel.sender)\n"
             "if last and isinstance(parcel.entries[-1], TXStart) and not isinstance(last.results[-1], Busy):\n"
-            "    state, _ = apply(state, parcel.entries[-1], slot, parcel.time, edits)",
+            "    state, _ = apply(state, parcel.entries[-1], slot, parcel.time, effects)",
         ),
     ],
     # Resolvers learn a transaction's files from its votes, so the bug needs a side channel that tells them.
@@ -130,4 +135,27 @@ TRANSACTION_BUGS = {
     ],
 }
 
-BUGS = LOG_BUGS | TRANSACTION_BUGS
+STORAGE_BUGS = {
+    "a snapshot that drops command ids": [
+        Edit(Reading.image, "replica.state)", "__import__('msgspec').structs.replace(replica.state, senders={}))"),
+    ],
+    "a snapshot that drops append keys": [Edit(Copy._install_image, "await self._copy_keys(image)", "pass")],
+    "a chunk collected under an accepted entry or a vote": [
+        Edit(Chunks.needed, "any(chunk in pinned for pinned in self.pins.values())", "False"),
+    ],
+    "a vote without the entry's chunks": [Edit(Replicas.accept, "all(map(self.chunks.has, chunks))", "True")],
+    "a version trimmed under its reader": [Edit(Compaction._trim, "self._readers.get(mark.name, ())", "()")],
+    "a forgotten tombstone": [
+        Edit(
+            Files._replica,
+            "acceptor = Acceptor(row.promised, Chosen(row.slot, row.promised))",
+            "return Replica(name, Acceptor(), FileState(), self._keys, stored=True)",
+        ),
+    ],
+    "a listener that skips what was trimmed": [
+        Edit(Reading._news, "if not edits or edits[0].stat.version != request.after + 1:", "if not edits:"),
+        Edit(Follower.follow, "assert delta.stat.version == self.heard + 1", "self.heard = delta.stat.version - 1"),
+    ],
+}
+
+BUGS = LOG_BUGS | TRANSACTION_BUGS | STORAGE_BUGS
