@@ -181,6 +181,7 @@ class Round:
     def __exit__(self, *exc_info: object) -> None:
         for link in self._owing:
             link.hang_up(self._id)
+        del self._tally  # It often refers to this round, and such a cycle would keep the replies in memory.
 
     def send(self, links: Sequence[Link], request: Request, *, prompt: bool = True) -> None:
         message = encode(Call(self._id, self._name, self._epoch, request))
