@@ -39,7 +39,7 @@ class Fabric:
 
     def arrival(self, suspect: bool = False) -> float:
         delay = self.random.random() * self.weather.delay
-        if self.chance(0.5 if suspect else self.weather.stall):
+        if self.chance(0.7 if suspect else self.weather.stall):
             delay += self.random.random() ** 2 * self.weather.longest_stall
         return (int((self._clock.now + delay) / TICK + 0.5) + 1) * TICK
 
@@ -112,10 +112,9 @@ class End(trio.abc.Stream):
 
     def _transmit(self, data: bytes) -> None:
         """No bytes at all stand for the end of the stream."""
-        suspect = self._fabric.weather.suspect
-        self._last_arrival = max(
-            self._last_arrival, self._fabric.arrival(self.dialled and bool(suspect) and suspect in data)
-        )
+        name, suspects = self.process.name, self._fabric.weather.suspects
+        suspect = self.dialled and any(name.startswith(start) and mark in data for start, mark in suspects)
+        self._last_arrival = max(self._last_arrival, self._fabric.arrival(suspect))
         self._fabric.at(self._last_arrival, partial(self.peer._arrive, data))
 
     def _transmit_late(self, frame: bytes) -> None:

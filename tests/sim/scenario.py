@@ -5,7 +5,7 @@ from random import Random
 
 from tdfs import limits
 from tdfs.codec import encode
-from tdfs.entries import TryTXCommit, TXStart
+from tdfs.entries import TryTXAbort, TryTXCommit, TXStart
 from tdfs.limits import Timing
 from tests.proof.workloads import Config, random_mix
 
@@ -31,7 +31,16 @@ TINY_LIMITS = {
 FAULTS = ("crash", "power_cut", "pause", "partition", "isolate", "cut", "disk", "wipe", "clock", "rot")
 
 # With few files and short locks, these make owners, resolvers and readers race.
-RACES = {"tx_append": 6, "tx_read_only": 1, "ledger_append": 2, "read_two_files": 4}
+RACES = {"tx_append": 6, "tx_read_only": 1, "ledger_append": 2, "read_two_files": 6}
+
+# The nodes' names start with c, t and u (for user). An entry is known by the start of its encoding.
+_TX = "0" * 16
+_START, _VOTE = ("u", encode(TXStart(_TX))[:3]), ("u", encode(TryTXCommit(_TX, ("a",), ()))[:3])
+_EXPIRY, _INQUIRY = ("", encode(TryTXAbort(_TX))[:3]), ("u", encode((_TX,))[:2])
+SUSPECTS = [(_START,), (_VOTE,), (_VOTE, _EXPIRY), (_VOTE, _EXPIRY), (_INQUIRY,), (_INQUIRY,), (_START, _VOTE)]
+
+# Versions are replaced, and trimmed, under those who read them.
+SLOW_READS = {"write_at": 3, "stream": 2, "rename": 0.5}
 
 
 @dataclass(frozen=True)
@@ -44,7 +53,7 @@ class Weather:
     reordering: float = 0.0
     stall: float = 0.0
     longest_stall: float = 0.5
-    suspect: bytes = b""  # Requests that hold these bytes are stalled far more often.
+    suspects: tuple[tuple[str, bytes], ...] = ()  # Stalled often: requests with these bytes, from nodes named so.
     tear: float = 0.0  # Half of it arrives, and the connection breaks.
 
 
@@ -166,20 +175,20 @@ def _with_short_memory(scenario: Scenario, random: Random) -> Scenario:
 
 def _with_races(scenario: Scenario, random: Random) -> Scenario:
     """Locks expire while their owners live, and votes, locks and resolvers' questions arrive late."""
-    late = random.choice([TryTXCommit, TryTXCommit, TXStart])
+    grace = random.choice([0.01, 0.08])
     weather = Weather(
         delay=0.001,
         duplication=random.choice([0, 0.3]),
         stall=random.choice([0, 0.03]),
-        longest_stall=random.choice([0.3, 1.0]),
-        suspect=encode(late("0" * 16, ("a",), ()) if late is TryTXCommit else late("0" * 16))[:3],
+        longest_stall=random.choice([0.2, 0.5]),
+        suspects=random.choice(SUSPECTS),
     )
     return replace(
         scenario,
         workload=replace(scenario.workload, files=random.choice([2, 2, 3]), mix=RACES, think_time=0.03),
         timeout=3.0,
-        lock_timeout=0.1,
-        timing=replace(scenario.timing, patrol=0.03, stalled_transaction=0.05, forget_commits=0.02, fold=1.0),
+        lock_timeout=random.choice([0.1, 0.1, 1.0]),
+        timing=replace(scenario.timing, patrol=0.03, stalled_transaction=0.05, forget_commits=0.02, grace=grace),
         weather=weather,
         faults=_weights(("crash", "pause", "isolate", "partition"), random),
         fault_time=0.4,
@@ -188,6 +197,10 @@ def _with_races(scenario: Scenario, random: Random) -> Scenario:
 
 
 def _gentle(scenario: Scenario, random: Random) -> Scenario:
+    if scenario.workload.compacts:
+        workload = replace(scenario.workload, files=1, mix=SLOW_READS, think_time=0.1, padding=70)
+        timing = replace(scenario.timing, lease=0.4)
+        scenario = replace(scenario, workload=workload, timing=timing, limits=scenario.limits | {"READ_BYTES": 8})
     return replace(
         scenario,
         workload=replace(scenario.workload, cancel_chance=0.0),

@@ -1,0 +1,79 @@
+import os
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+from tests.sim.planted.bugs import BUGS
+from tests.sim.planted.hunt import hunt
+from tests.sim.planted.mutation import planted
+from tests.sim.simulation import simulate
+
+SEEDS = 200
+BATCH = 50
+
+# Every seed that has ever failed. A seed's run changes with the code, so each bug has a test of its own too.
+FAILED_ONCE = ()
+
+# A batch of seeds that never takes one of these paths has stopped testing it.
+PATHS = (
+    "a listener changed its source",
+    "adopted a value",
+    "collected a chunk",
+    "collided",
+    "fetched a chunk",
+    "finished a slot for a read",
+    "forgot commits",
+    "forgot senders",
+    "handed over",
+    "installed a snapshot",
+    "left a lead",
+    "queued at the lead",
+    "read a voted file",
+    "resolver found an expired lock aborting",
+    "resolver waited for a vote",
+    "resolver wrote TXAbort",
+    "resolver wrote TXCommit",
+)
+
+
+def run(seed):
+    try:
+        return simulate(seed).counts
+    except BaseException as error:
+        error.add_note(f"replay it: make sim-replay SEED={seed}")
+        raise
+
+
+@pytest.mark.parametrize("first", range(0, SEEDS, BATCH))
+def test_the_promises_hold_under_faults_that_reach_the_rare_paths(first):
+    counts = sum(map(run, [*range(first, first + BATCH), *FAILED_ONCE[first // BATCH :: SEEDS // BATCH]]), Counter())
+    assert [path for path in PATHS if not counts[path]] == []
+
+
+def test_a_seed_gives_the_same_trace_in_any_process():
+    def trace(seed, hash_seed):
+        command = [sys.executable, "-m", "tests.sim", "--seed", str(seed), "--trace"]
+        environment = os.environ | {"PYTHONHASHSEED": hash_seed}
+        return subprocess.check_output(command, cwd=Path(__file__).parents[2], env=environment, text=True)
+
+    for seed in (1, 4, 5):
+        first = trace(seed, "1")
+        assert first == trace(seed, "2")
+        assert "FAULT" in first
+        assert first.split()[-1] == simulate(seed).digest != simulate(seed + 1).digest
+
+
+@pytest.mark.parametrize("name", BUGS)
+def test_each_planted_bug_still_fits_the_code_and_comes_out_again(name):
+    before = [edit.function.__code__ for edit in BUGS[name]]
+    with planted(BUGS[name]):
+        assert all(edit.function.__code__ not in before for edit in BUGS[name])
+    assert [edit.function.__code__ for edit in BUGS[name]] == before
+
+
+@pytest.mark.parametrize("name", ["a reply before its sync", "an id applied twice", "an accept below the promise"])
+def test_the_simulator_catches_a_planted_bug(name):
+    assert hunt(name, 100)[2]
