@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import trio
+from msgspec.structs import replace
 
 from tdfs import limits
 from tdfs.client.inspection import NodeStatus, probe
@@ -105,8 +106,9 @@ def local_config(path: Path, port: int, coordinators: int | None, per_file: int 
         coordinators, per_file = shape
     coordinators = coordinators or max(3, per_file or 3)
     per_file = per_file or (3 if coordinators >= 3 else 1)
-    lock_timeout = stored.lock_timeout if stored else limits.LOCK_TIMEOUT
-    return parse_config(format_config(ClusterConfig(per_file, _founders(port, coordinators), lock_timeout)))
+    founders = _founders(port, coordinators)
+    config = replace(stored, founders=founders) if stored else ClusterConfig(per_file, founders)
+    return parse_config(format_config(config))
 
 
 def _founders(port: int, count: int) -> tuple[Founder, ...]:

@@ -1,6 +1,7 @@
 """What the one-shot commands have in common."""
 
 import re
+import signal
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import partial, wraps
@@ -13,11 +14,15 @@ import trio
 from tdfs.cli.options import Target, connection_options
 from tdfs.client.api import Client
 from tdfs.names import normalise
+from tdfs.tasks import background
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 name_argument = click.argument("name", callback=lambda context, argument, value: normalise(value))
 
-_SHORT = {"-l": "--long"}  # click would also find a short option inside an argument, such as `-old`.
+_SHORT = {
+    "-l": "--long",
+    "-r": "--recursive",
+}  # click would also find a short option inside an argument, such as `-old`.
 
 
 class Command(click.Command):
@@ -42,11 +47,27 @@ def command(name: str, example: str) -> Callable[[Callable[..., Awaitable[int | 
     def decorate(function: Callable[..., Awaitable[int | None]]) -> click.Command:
         @wraps(function)
         def run(**arguments: Any) -> int | None:
-            return trio.run(partial(function, **arguments))
+            return trio.run(_until_signalled, partial(function, **arguments))
 
         return click.command(name, Command, epilog=f"\b\nExample:\n  {example}")(connection_options(run))
 
     return decorate
+
+
+async def _until_signalled(function: Callable[[], Awaitable[int | None]]) -> int | None:
+    """A signal cancels the command, so that it gives back its locks and removes its partial files."""
+    status: int | None = None
+
+    async def watch() -> None:
+        nonlocal status
+        status = 128 + await anext(signals)
+        scope.cancel()
+
+    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals, trio.CancelScope() as scope:
+        async with background() as nursery:
+            nursery.start_soon(watch)
+            return await function()
+    return status
 
 
 @asynccontextmanager

@@ -37,6 +37,13 @@ def status_of(error: BaseException) -> Exit:
     return Exit.USAGE if isinstance(error, Usage | ConfigError | InvalidName) else Exit.REFUSED
 
 
+def describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        where = f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes | os.PathLike) else ""
+        return where + error.strerror
+    return str(error)
+
+
 def complain(message: object, program: str = "tdfs") -> None:
     if sys.stderr:  # `print` would take None for standard output.
         with suppress(OSError):
@@ -75,8 +82,7 @@ def _run(command: click.Command, program: str) -> int:
     except OutputClosed:
         return Exit.PIPE_CLOSED
     except OSError as error:
-        where = f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes) else ""
-        complain(f"{where}{error.strerror or error}", program)
+        complain(describe(error), program)
         return Exit.REFUSED
 
 

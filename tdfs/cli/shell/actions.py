@@ -1,60 +1,70 @@
 """What each of the shell's commands does, once it is its turn. Transactions and order are not decided here."""
 
-from contextlib import AsyncExitStack
-from dataclasses import dataclass, field
+import os
 
 import trio
 
 from tdfs.cli import reports
-from tdfs.cli.exits import Usage
+from tdfs.cli.exits import describe
 from tdfs.cli.reports import Print
+from tdfs.cli.shell.listening import Listening, Subject
 from tdfs.cli.shell.syntax import Statement, help_text
 from tdfs.client.api import Client
 from tdfs.client.files import Files
 from tdfs.client.inspection import ping, probe, read_log
-from tdfs.client.listener import Listener
-from tdfs.client.reads import read_committed
 from tdfs.client.session import Session
 from tdfs.client.values import Receipt
-from tdfs.tasks import Signal
-
-
-@dataclass(slots=True)
-class Listening:
-    exits: AsyncExitStack
-    printed: int  # The version of the last change that was printed.
-    progress: Signal = field(default_factory=Signal)
+from tdfs.errors import Error
+from tdfs.names import normalise_prefix
 
 
 class Actions:
     def __init__(self, session: Session, nursery: trio.Nursery) -> None:
         self._session = session
-        self._nursery = nursery
         self.client = Client(session)
-        self.listening: dict[str, Listening] = {}
+        self.listening = Listening(session, self.client, nursery)
 
     async def run(self, statement: Statement, files: Files, print: Print) -> Receipt | None:
         """`files` is the open transaction, or else the client."""
         session = self._session
         name = statement.files[0] if statement.files else ""
         argument = statement.words[0] if statement.words else None
+        options = statement.options
         match statement.word:
             case "create":
                 return await files.create(name, statement.contents)
             case "put":
                 return await files.put(name, statement.contents)
             case "append":
-                return await files.append(name, statement.contents)
+                return await files.append(name, statement.contents, **options)
+            case "write":
+                return await files.write(name, data=statement.contents, **options)
+            case "truncate":
+                return await files.truncate(name, **options)
+            case "rename":
+                return await files.rename(name, statement.files[1], **options)
+            case "delete" if argument is not None:
+                await files.delete_prefix(argument)
             case "delete":
                 return await files.delete(name)
+            case "upload" | "download":
+                await _transfer(statement, files)
+            case "history":
+                await reports.print_all(print, (reports.of_version(it) async for it in files.history(name)))
             case "get":
-                await print(_with_newline(await files.get(name)))
+                data = b""
+                async with files.stream(name, **options) as stream:
+                    async for data in stream:
+                        await print(data)
+                if not data.endswith(b"\n"):
+                    await print(b"\n")
             case "getlocal":
                 await print(_with_newline(await self.client.get(name, local=True)))
             case "stat":
                 await print(reports.of_stat(await files.stat(name), session.peers.view).encode())
             case "ls":
-                await reports.print_all(print, (reports.of_listed(i) async for i in self.client.list(argument or "")))
+                listed = files.list(argument or "", one_level="one_level" in options)
+                await reports.print_all(print, (reports.of_listed(info, "long" in options) async for info in listed))
             case "log":
                 entries = (entry async for slot in read_log(session, name) for entry in reports.of_slot(slot))
                 await reports.print_all(print, entries)
@@ -63,41 +73,34 @@ class Actions:
             case "ping":
                 await print(reports.of_pings(await ping(session, argument)).encode())
             case "listen":
-                await self._listen(name, print)
+                await self.listening.start(_subject(statement), "initial" in options, print)
             case "unlisten":
-                await self._unlisten(name)
+                await self.listening.stop(_subject(statement))
             case "help":
                 await print(f"{help_text(argument)}\n".encode())
             case word:
                 raise AssertionError(f"{word} is the interpreter's business")
         return None
 
-    async def _listen(self, name: str, print: Print) -> None:
-        if name not in self.listening:
-            exits = AsyncExitStack()
-            changes = await exits.enter_async_context(self.client.listen(name))
-            self.listening[name] = Listening(exits, changes.version)
-            self._nursery.start_soon(_print_changes, changes, self.listening[name], print)
 
-    async def _unlisten(self, name: str) -> None:
-        """Print the changes up to now first, so that a script's output does not depend on its speed."""
-        if name not in self.listening:
-            raise Usage(f"the shell is not listening to {name}")
-        listening = self.listening.pop(name)
-        async with listening.exits:
-            version = (await read_committed(self._session, name, self._session.deadline())).stat.version
-            while listening.printed < version:
-                with trio.move_on_after(self._session.timeout) as stalled:
-                    await listening.progress.wait()
-                if stalled.cancelled_caught:
-                    raise self._session.peers.group(name).unavailable(name)
+def _subject(statement: Statement) -> Subject:
+    return (
+        Subject(normalise_prefix(statement.words[0]), True) if statement.words else Subject(statement.files[0], False)
+    )
 
 
-async def _print_changes(changes: Listener, listening: Listening, print: Print) -> None:
-    async for change in changes:
-        await print(reports.of_change(change).encode())
-        listening.printed = change.version
-        listening.progress.notify()
+async def _transfer(statement: Statement, files: Files) -> None:
+    first, second = (*statement.words, None)[:2]
+    assert first is not None
+    try:
+        if statement.word == "upload":
+            await files.upload(os.path.expanduser(first), second, **statement.options)  # noqa: PTH111
+        else:
+            await files.download(first, second and os.path.expanduser(second))  # noqa: PTH111
+    except (OSError, ValueError) as error:
+        if isinstance(error, Error):
+            raise
+        raise Error(describe(error)) from None
 
 
 def _with_newline(data: bytes) -> bytes:

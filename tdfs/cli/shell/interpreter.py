@@ -1,5 +1,7 @@
 """Turning lines into commands of the graph, and keeping track of the open transaction."""
 
+import os
+import unicodedata
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
@@ -8,20 +10,23 @@ from typing import Any
 
 import trio
 
+from tdfs import limits
 from tdfs.cli.reports import Print
 from tdfs.cli.shell.actions import Actions
 from tdfs.cli.shell.syntax import BadLine, Statement, parse
+from tdfs.client.arguments import write_options
 from tdfs.client.scheduler import CallJob, Job, Scheduler
 from tdfs.client.session import Session
 from tdfs.client.transaction import Transaction
 from tdfs.client.values import Receipt
-from tdfs.client.writes import WriteJob, make_write
-from tdfs.commandgraph import Order
+from tdfs.client.writes import WriteJob
+from tdfs.commandgraph import Order, Tree
 from tdfs.entries import Kind
-from tdfs.errors import Aborted, Cancelled, Error, TooLarge
+from tdfs.errors import Aborted, Cancelled, Error
+from tdfs.extents import inline
 from tdfs.tasks import background
 
-_WRITES = {kind.value for kind in Kind}
+_WRITES = ("create", "put", "append", "delete")
 _ENDS = ("txcommit", "txabort")
 
 
@@ -62,18 +67,13 @@ class Interpreter:
         except BadLine as error:
             return self._refuse(error.meant, error)
 
-    def finish(self, print: Print) -> list[Job[Any]]:
+    def finish(self) -> list[Job[Any]]:
         """Submit what the end of the input stands for."""
         jobs: list[Job[Any]] = []
         if self.block:
             jobs.append(self._refuse(Statement(""), Aborted("the transaction is aborted: it has no txcommit")))
             self.block = None
-
-        async def stop_listening() -> None:
-            for name in list(self.actions.listening):
-                await self.actions.run(Statement("unlisten", (name,)), self.actions.client, print)
-
-        return [*jobs, self._scheduler.submit(CallJob(stop_listening), (), Order.AFTER_ALL)]
+        return [*jobs, self._scheduler.submit(CallJob(self.actions.listening.stop_all), (), Order.AFTER_ALL)]
 
     def _check_place(self, statement: Statement) -> None:
         if statement.word == "txstart" and self.block:
@@ -82,7 +82,7 @@ class Interpreter:
             raise BadLine(f"{statement.word} without txstart", statement)
 
     def _submit(self, statement: Statement, print: Print) -> Job[Any]:
-        word, files, block = statement.word, statement.files, self.block
+        word, files, block = statement.word, _touched(statement), self.block
         if word == "txstart":
             self.block = Block(dict.fromkeys(files))
             return self._scheduler.submit(CallJob(partial(self._start, self.block, files)), (), Order.NEEDS_ALL)
@@ -92,14 +92,13 @@ class Interpreter:
             # One line at a time, since nothing may run after one that fails.
             block.files.update(dict.fromkeys(files))
             return self._scheduler.submit(CallJob(partial(self._inside, block, statement, print)), (), Order.AFTER_ALL)
-        if word in _WRITES:
-            try:
-                write = make_write(Kind(word), statement.contents)
-            except TooLarge as error:
-                return self._refuse(statement, error)
+        if word in _WRITES and not statement.options and len(data := statement.contents) <= limits.INLINE_BYTES:
+            # These can share a batch with the writes that they depend on.
+            write = write_options(Kind(word)).write(len(data), inline(0, data))
             return self._scheduler.submit(WriteJob(self._session, files[0], write, scripted=True), files)
         job = CallJob(partial(self.actions.run, statement, self.actions.client, print))
-        return self._scheduler.submit(job, files, Order.AFTER_ALL if word in ("ls", "status") else Order.FILES)
+        wide = word in ("ls", "status") or any(isinstance(file, Tree) for file in files)
+        return self._scheduler.submit(job, files, Order.AFTER_ALL if wide else Order.FILES)
 
     def _refuse(self, meant: Statement, error: Error) -> Job[Any]:
         """A line that cannot run fails in its turn, as the command that it was meant to be would have."""
@@ -142,6 +141,19 @@ class Interpreter:
         if transaction is None:
             raise Aborted("the transaction is aborted: one of its commands failed")
         await transaction.__aexit__(None, None, None)
+
+
+def _touched(statement: Statement) -> tuple[str, ...]:
+    """Return the files, and the trees of them, on which a statement depends."""
+    words = [unicodedata.normalize("NFC", word) for word in statement.words]
+    if statement.word in ("upload", "download"):
+        first, second = words[0], words[1] if len(words) > 1 else os.path.basename(words[0].rstrip("/"))  # noqa: PTH119
+        path, name = (first, second) if statement.word == "upload" else (second, first)
+        name, path = name.strip("/"), f"\0{os.path.abspath(path)}"  # noqa: PTH100 - No name has a NUL.
+        return name, Tree(f"{name}/" if name else ""), path, Tree(f"{path}/")
+    if words and statement.word in ("delete", "listen", "unlisten"):
+        return (Tree(words[0].removeprefix("/")),)
+    return tuple(dict.fromkeys(statement.files))
 
 
 @asynccontextmanager

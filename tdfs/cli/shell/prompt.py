@@ -68,7 +68,9 @@ def _takes_name(word: str, position: int) -> bool:
     forms = COMMANDS[word][0].split() if word in COMMANDS else []
     if forms and "..." in forms[-1]:
         position = min(position, len(forms) - 1)
-    return position < len(forms) and forms[position].strip("[].") in ("FILE", "PREFIX")
+    return (position < len(forms) and forms[position].strip("[].") in ("FILE", "PREFIX")) or (
+        forms[:1] == ["NAME"] and not position
+    )
 
 
 async def run_prompt(session: Session, interrupts: trio.MemoryReceiveChannel[None]) -> Exit:
@@ -87,7 +89,7 @@ async def run_prompt(session: Session, interrupts: trio.MemoryReceiveChannel[Non
                     break
                 if interpreter.exited:
                     break
-        for job in interpreter.finish(terminal.print):
+        for job in interpreter.finish():
             await _attend(job, terminal, interrupts)
     return Exit.DONE
 

@@ -72,7 +72,7 @@ async def run_script(session: Session, lines: AsyncIterator[str]) -> Exit:
                 complain(error)
                 status = max(status, Exit.USAGE)
             end = Line(f"at the end, after line {number}", output)
-            end.jobs = interpreter.finish(end.print)
+            end.jobs = interpreter.finish()
             await sender.send(end)
 
     async with open_interpreter(session, script=True) as interpreter, background() as nursery:

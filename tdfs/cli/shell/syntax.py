@@ -3,10 +3,12 @@
 import difflib
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from tdfs.cli.exits import Usage
-from tdfs.errors import InvalidName
+from tdfs.client.arguments import check_key
+from tdfs.errors import InvalidName, TooLarge
 from tdfs.names import normalise, normalise_prefix
 
 # Each command's arguments, which the parser reads from here, and its help.
@@ -14,8 +16,14 @@ COMMANDS = {
     "create": ("FILE [CONTENTS]", "make a new file"),
     "put": ("FILE CONTENTS", "replace a file's contents"),
     "append": ("FILE CONTENTS", "add to a file's end, with no newline"),
+    "write": ("FILE OFFSET CONTENTS", "overwrite bytes from an offset on; a gap reads as zeros"),
+    "truncate": ("FILE SIZE", "cut a file to a size, or fill it up with zeros"),
     "get": ("FILE", "print a file's contents"),
     "delete": ("FILE", "remove a file"),
+    "rename": ("FILE FILE", "give a file a new name, in one step"),
+    "history": ("FILE", "list a file's versions that are still kept"),
+    "upload": ("PATH [NAME]", "put a local file or directory"),
+    "download": ("NAME [PATH]", "save a file or directory locally"),
     "txstart": ("[FILE...]", "start a transaction and lock these files; others join when touched"),
     "txcommit": ("", "make all of the transaction's writes show at once"),
     "txabort": ("", "drop the transaction's writes"),
@@ -30,11 +38,31 @@ COMMANDS = {
     "help": ("[COMMAND]", "show this help"),
     "exit": ("", "leave the shell; an open transaction is aborted"),
 }
+# Options stand right after the command word. Each has the form of its value, if it takes one, and its help.
+OPTIONS = {
+    "append": {"--key": ("KEY", "add nothing if an append with this key is done already")},
+    "get": {
+        "--version": ("N", "an earlier version"),
+        "--offset": ("N", "start at this byte"),
+        "--length": ("N", "print at most this many bytes"),
+    },
+    "delete": {"--recursive": ("", "remove every file whose name starts so")},
+    "rename": {"--overwrite": ("", "replace the other file if it exists")},
+    "upload": {"--atomic": ("", "show all of a directory's files at once, or none")},
+    "listen": {
+        "--prefix": ("", "listen to every file whose name starts so"),
+        "--initial": ("", "with --prefix, print the current files first"),
+    },
+    "unlisten": {"--prefix": ("", "stop listening to a prefix")},
+    "ls": {"--long": ("", "show sizes and times"), "--one-level": ("", "show what lies beyond the next / as one")},
+}
+_MAKE_PREFIX = {"recursive", "prefix"}  # With these, the FILE is a PREFIX.
 _ALIASES = {"quit": "exit"}
 
 _RULES = """\
 Contents are the rest of the line as typed. If that is one double-quoted string, it is read with JSON
-escapes: append f1 "a line\\n". Double-quote a name that has spaces. A line that starts with # is a comment."""
+escapes: append f1 "a line\\n". Blanks at the end of a line are dropped, unless they are quoted too.
+Double-quote a name that has spaces. A line that starts with # is a comment. `help get` shows get's options."""
 
 _BLANKS = " \t"
 _QUOTED = re.compile(r'"(?:[^"\\]++|\\.)*+"', re.DOTALL)
@@ -47,6 +75,7 @@ class Statement:
     files: tuple[str, ...] = ()
     words: tuple[str, ...] = ()  # The arguments that are neither files nor contents.
     contents: bytes = b""
+    options: dict[str, Any] = field(default_factory=dict)  # As the API names them. Offsets and sizes too.
 
 
 class BadLine(Usage):
@@ -59,7 +88,7 @@ class BadLine(Usage):
 
 def parse(line: str) -> Statement | None:
     """Return None for a blank line or a comment, and raise `BadLine` for anything else that is no command."""
-    line = line.lstrip(_BLANKS)
+    line = line.strip(_BLANKS)  # Nobody sees the blanks at the end, and editors add and drop them.
     first = _BARE.match(line)
     if not first or line.startswith("#") or line.isspace():
         return None
@@ -80,9 +109,9 @@ def _command_word(typed: str) -> str:
 
 def _read_arguments(word: str, text: str) -> Statement:
     files, words, contents = [], [], b""
-    position = 0
+    options, position = _read_options(word, text)
     for form in COMMANDS[word][0].split():
-        kind = form.strip("[].")
+        kind = "PREFIX" if _MAKE_PREFIX & options.keys() else form.strip("[].")
         if position == len(text) and not form.startswith("["):
             raise Usage(f"{word} needs {kind}: {usage(word)}")
         while position < len(text):
@@ -92,6 +121,8 @@ def _read_arguments(word: str, text: str) -> Statement:
                 argument, position = _next_argument(text, position)
                 if kind == "FILE":
                     files.append(normalise(argument))
+                elif kind in ("OFFSET", "SIZE"):
+                    options[kind.lower()] = _number(argument, kind)
                 else:
                     if kind == "PREFIX":
                         normalise_prefix(argument)  # Only a check: the client would drop a second leading slash.
@@ -100,12 +131,43 @@ def _read_arguments(word: str, text: str) -> Statement:
                 break
     if position < len(text):
         raise Usage(f"too many arguments: {usage(word)}")
-    return Statement(word, tuple(files), tuple(words), contents)
+    return Statement(word, tuple(files), tuple(words), contents, options)
+
+
+def _read_options(word: str, text: str) -> tuple[dict[str, Any], int]:
+    options: dict[str, Any] = {}
+    position = 0
+    while word in OPTIONS and text.startswith("--", position):
+        option, position = _next_argument(text, position)
+        if option not in OPTIONS[word]:
+            raise Usage(f"{word} has no option {option[:40]!r}: quote it if it is a name")
+        value: object = True
+        if form := OPTIONS[word][option][0]:
+            argument, position = _next_argument(text, position)
+            value = _number(argument, option) if form == "N" else _key(argument)
+        options[option.removeprefix("--").replace("-", "_")] = value
+    if "initial" in options and "prefix" not in options:
+        raise Usage("--initial is for a --prefix")
+    return options, position
+
+
+def _number(text: str, what: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,18}", text):
+        raise Usage(f"{what} must be a whole number, not {text[:40]!r}")
+    return int(text)
+
+
+def _key(text: str) -> str:
+    try:
+        return check_key(text)
+    except (ValueError, TooLarge) as error:
+        raise Usage(f"bad key: {error}") from None
 
 
 def _guess(word: str, rest: str) -> Statement:
     try:
-        return Statement(word, (normalise(_next_argument(rest, 0)[0]),))
+        start = _read_options(word, rest)[1]
+        return Statement(word, (normalise(_next_argument(rest, start)[0]),))
     except (Usage, InvalidName):
         return Statement(word)
 
@@ -137,9 +199,8 @@ def _unquote(text: str) -> str:
 
 
 def _read_contents(text: str) -> bytes:
-    trimmed = text.rstrip(_BLANKS)
     try:
-        return (_unquote(trimmed) if _QUOTED.fullmatch(trimmed) else text).encode()
+        return (_unquote(text) if _QUOTED.fullmatch(text) else text).encode()
     except UnicodeEncodeError:
         raise Usage("the contents are not valid Unicode") from None
 
@@ -154,4 +215,6 @@ def help_text(topic: str | None) -> str:
     words = list(COMMANDS) if topic is None else [_command_word(topic)]
     width = max(len(usage(word)) for word in words)
     lines = [f"{usage(word):<{width}}  {COMMANDS[word][1]}" for word in words]
+    options = OPTIONS.get(words[0], {}) if topic else {}
+    lines += [f"  {f'{option} {form}':<12}  {meaning}" for option, (form, meaning) in options.items()]
     return "\n".join(lines if topic else [*lines, "", _RULES])

@@ -1,0 +1,55 @@
+"""The one-shot commands that move local files and directories."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import click
+
+from tdfs.cli.command import command, open_client
+from tdfs.cli.printable import printable
+from tdfs.client.values import Progress
+
+
+@command("upload", "tdfs upload ./dataset datasets/2026 --atomic")
+@click.argument("path")
+@click.argument("name", required=False)
+@click.option("--atomic", is_flag=True, help="Show all of a directory's files at once, or none.")
+async def upload(path: str, name: str | None, atomic: bool) -> None:
+    """Put a local file or directory under NAME, or else under its own name. It replaces what is there."""
+    async with open_client() as fs:
+        with _progress_bar(path) as progress:
+            await fs.upload(path, name, atomic=atomic, progress=progress)
+
+
+@command("download", "tdfs download datasets/2026 ./dataset")
+@click.argument("name")
+@click.argument("path", required=False)
+async def download(name: str, path: str | None) -> None:
+    """Save a file or directory at PATH, or else here under its own name."""
+    async with open_client() as fs:
+        with _progress_bar(name) as progress:
+            await fs.download(name, path, progress=progress)
+
+
+@contextmanager
+def _progress_bar(title: str) -> Iterator[Progress | None]:
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield None
+        return
+    from rich import console, progress
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.DownloadColumn(binary_units=True),
+        progress.TransferSpeedColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    with progress.Progress(*columns, console=console.Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task(printable(title[-30:]), total=None)
+        yield lambda moved, total: bar.update(task, completed=moved, total=total)
+
+
+COMMANDS = [upload, download]
