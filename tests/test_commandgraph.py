@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tdfs.commandgraph import CommandGraph, Order
+from tdfs.commandgraph import CommandGraph, Order, Tree
 
 
 def graph_of(*commands, cancels=True):
@@ -94,6 +94,35 @@ def test_a_long_chain_is_cancelled_without_recursion():
     assert len(drain(graph, ["job 0"])[1]) == 4999
 
 
+def test_a_failed_tree_cancels_the_files_under_it_and_no_others():
+    graph = graph_of(("bad", [Tree("d/")], Order.AFTER_ALL), ("in", ["d/e/f"]), ("beside", ["d"]), ("like", ["dd/f"]))
+    assert drain(graph, ["bad"])[1] == {"in": "bad"}
+
+
+@pytest.mark.parametrize("failed", ["d/e/f", Tree("d/e/"), Tree("d/"), Tree("d"), Tree("")], ids=repr)
+def test_a_tree_is_cancelled_by_a_failure_at_anything_that_it_overlaps(failed):
+    graph = graph_of(("bad", [failed], Order.AFTER_ALL), ("tree", [Tree("d/")], Order.AFTER_ALL))
+    assert drain(graph, ["bad"])[1] == {"tree": "bad"}
+
+
+@pytest.mark.parametrize("failed", [["d"], ["dd/f"], [Tree("e/")], [("local", "d/f")], []], ids=repr)
+def test_a_tree_runs_after_a_failure_elsewhere(failed):
+    graph = graph_of(("bad", failed, Order.AFTER_ALL), ("tree", [Tree("d/")], Order.AFTER_ALL))
+    assert drain(graph, ["bad"]) == ([["bad"], ["tree"]], {})
+
+
+def test_a_cancelled_tree_passes_the_cause_on_to_all_of_its_files():
+    graph = graph_of(("bad", ["d/a"]), ("tree", [Tree("d/")], Order.AFTER_ALL), ("sibling", ["d/b"]))
+    assert drain(graph, ["bad"])[1] == {"tree": "bad", "sibling": "bad"}
+
+
+NAMES = ["a", "b", "c", "a/a", "a/b", "a/b/c", "ab"]
+
+
+def expanded(files):
+    return {name for name in NAMES for it in files if (name.startswith(it) if isinstance(it, Tree) else name == it)}
+
+
 class Script:
     """Runs commands, which are numbered from 0, in a random schedule, and holds the graph to the definitions."""
 
@@ -105,7 +134,7 @@ class Script:
         self.ended, self.failed = set(), set()
 
     def shares_a_file(self, earlier, job):
-        return bool(set(self.commands[earlier][0]) & set(self.commands[job][0]))
+        return bool(expanded(self.commands[earlier][0]) & expanded(self.commands[job][0]))
 
     def waits_for(self, job):
         def barrier(job):
@@ -152,11 +181,19 @@ class Script:
 
 files = st.sampled_from(["a", "a", "a", "b", "b", "c", "ab", "ab", "ba", "bc", "aa", ""]).map(tuple)
 orders = st.sampled_from([Order.FILES] * 10 + list(Order))
+plain_commands = st.tuples(files, orders)
+trees = st.sampled_from(["", "a", "a/", "a/b", "a/b/", "b"]).map(Tree)
+names = st.sampled_from(NAMES)
+tree_commands = st.tuples(st.tuples(names), orders) | st.tuples(
+    st.tuples(trees) | st.tuples(names, trees), st.just(Order.AFTER_ALL)
+)
 
 
 @pytest.mark.parametrize("cancels", [True, False])
-@given(commands=st.lists(st.tuples(files, orders), min_size=4, max_size=25), random=st.randoms(use_true_random=True))
-def test_a_command_runs_as_soon_as_all_that_it_depends_on_have_ended_and_no_sooner(cancels, commands, random):
+@pytest.mark.parametrize("command", [plain_commands, tree_commands], ids=["files", "trees"])
+@given(data=st.data(), random=st.randoms(use_true_random=True))
+def test_a_command_runs_as_soon_as_all_that_it_depends_on_have_ended_and_no_sooner(cancels, command, data, random):
+    commands = data.draw(st.lists(command, min_size=4, max_size=25))
     script = Script(commands, cancels, random)
     while len(script.ended) < len(commands):
         if script.added < len(commands) and (not script.batches or random.random() < 0.7):

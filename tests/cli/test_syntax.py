@@ -57,10 +57,16 @@ def test_each_command_is_read_with_its_arguments(line, statement):
 
 @pytest.mark.parametrize("word", ["create", "put", "append"])
 @pytest.mark.parametrize(
-    "contents", ["It's done #1", "-1", "a  b\tc", "hello, ", r"C:\new", '"a" "b"', '"open', '{"a": 1}', "e\u0301"]
+    "contents", ["It's done #1", "-1", "a  b\tc", "hello,", r"C:\new", '"a" "b"', '"open', '{"a": 1}', "e\u0301"]
 )
 def test_contents_are_the_rest_of_the_line_as_typed(word, contents):
     assert parse(f"{word} note {contents}") == Statement(word, ("note",), contents=contents.encode())
+
+
+@pytest.mark.parametrize("line", ["put note hello,", 'put note "hello, "', "create note", "get note", "ls"])
+@pytest.mark.parametrize("blanks", [" ", "\t", " \t "])
+def test_blanks_at_the_end_of_a_line_change_nothing(line, blanks):
+    assert parse(line + blanks) == parse(line)
 
 
 @pytest.mark.parametrize(

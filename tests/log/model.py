@@ -4,12 +4,16 @@ import copy
 from dataclasses import dataclass, field
 
 from tdfs.entries import Forget, Kind, Phase, Refusal, TryTXAbort, TryTXCommit, TXAbort, TXCommit, TXStart, Write
+from tests.contents import Shelf, resize
 
 
 @dataclass
 class File:
+    shelf: Shelf
     contents: bytes | None = None
     version: int = 0
+    origin: int = 0
+    keys: dict = field(default_factory=dict)  # Each with the digest, version, offset and size of its append.
     holder: str | None = None
     phase: Phase = Phase.ABSENT
     vote: tuple = ()
@@ -18,6 +22,7 @@ class File:
     def run(self, entry):
         if isinstance(entry, Forget):
             self.committed -= set(entry.commits)
+            self.keys = {key: use for key, use in self.keys.items() if use[1] > entry.keys}
             return "standing", Phase.ABSENT
         if self.holder and isinstance(entry, Write | TXStart):
             return "busy", self.holder
@@ -47,6 +52,8 @@ class File:
                 self.phase, self.vote = Phase.VOTED, entry.writes
 
     def _write(self, write):
+        if use := self.keys.get(write.key):
+            return ("repeated", *use[1:]) if use[0] == write.digest else ("refused", Refusal.KEY_REUSED)
         exists = self.contents is not None
         may_create = write.kind is Kind.CREATE or (write.create and write.kind is not Kind.DELETE)
         if exists and write.kind is Kind.CREATE:
@@ -55,7 +62,24 @@ class File:
             return "refused", Refusal.MISSING
         if write.if_version not in (None, self.version if exists else 0):
             return "refused", Refusal.WRONG_VERSION
-        kept = self.contents if exists and write.kind is Kind.APPEND else b""
-        self.contents = None if write.kind is Kind.DELETE else kept + write.data
         self.version += 1
-        return "written", self.version, len(kept)
+        if not (write.kind is Kind.APPEND and self.contents):
+            self.origin = self.version
+        self.contents, offset = self._changed(write)
+        receipt = self.version, offset, len(self.contents or b"")
+        if write.key:
+            self.keys = self.keys | {write.key: (write.digest, *receipt)}
+        return "written", *receipt
+
+    def _changed(self, write):
+        """The new contents, and the offset that the writer is told."""
+        old = bytearray(self.contents or b"")
+        if write.kind is Kind.DELETE:
+            return None, 0
+        if write.kind is Kind.TRUNCATE:
+            return bytes(resize(old, write.size)), write.size
+        if write.kind is Kind.WRITE:
+            offset = write.extents[0].offset if write.extents else 0
+            return bytes(self.shelf.paint(old.ljust(write.size, b"\0"), write.extents)), offset
+        kept = old if write.kind is Kind.APPEND else b""
+        return bytes(kept + self.shelf.paint(bytearray(write.size), write.extents)), len(kept)

@@ -3,14 +3,20 @@
 import itertools
 
 from tdfs.codec import Decoder, encode
-from tdfs.entries import Kind, Parcel, Role, Write, decode_batch
+from tdfs.entries import REPLACING, Kind, Parcel, Role, Write, decode_batch
+from tdfs.extents import inline
 from tdfs.log import FileState, replay
+from tests.contents import Shelf, resize
 
 decode_state = Decoder(FileState)
 
 
+def write(kind, data, offset=0, **options):
+    return Write(kind, offset + len(data), inline(offset, data), **options)
+
+
 def append(data, **options):
-    return Write(Kind.APPEND, data, create=True, **options)
+    return write(Kind.APPEND, data, create=True, **options)
 
 
 def parcel(*entries, sender=1, serial=1, since=0, time=0.0, chained=False):
@@ -24,25 +30,33 @@ class Log:
         self.state = FileState()
         self.slot = 0
         self.edits = []
+        self.keys = {}
+        self.shelf = Shelf()
+        self.versions = [None]  # The contents of each.
         self._serials = itertools.count(1)
 
     @property
     def contents(self):
-        contents = None
-        for edit in self.edits:
-            contents = None if edit.kind is Kind.DELETE else (contents or b"")[: edit.offset] + edit.data
-        return contents
+        return self.versions[-1]
 
     def choose(self, *parcels):
         """Fill the next slot, and return each parcel's results."""
         self.slot += 1
         before = encode(self.state)
-        step = replay(self.state, self.slot, decode_batch(encode(parcels)))
+        step = replay(self.state, self.slot, decode_batch(encode(parcels)), self.keys.get)
         assert encode(self.state) == before, "an acceptor replays values that may never be chosen"
         self.state = decode_state(encode(step.state))
-        self.edits += step.edits
+        self.edits += step.effects.edits
+        self.keys |= step.effects.keys
+        for edit in step.effects.edits:
+            self.versions.append(self._edited(edit))
         return step.results
 
     def send(self, *entries, **options):
         """Give new entries a slot of their own, and return their results."""
         return self.choose(parcel(*entries, sender=0, serial=next(self._serials), since=self.slot, **options))[0]
+
+    def _edited(self, edit):
+        assert all(edit.offset <= it.offset and it.stop <= edit.offset + edit.length for it in edit.extents)
+        kept = bytearray(b"" if edit.stat.kind in REPLACING else self.contents or b"")
+        return bytes(resize(self.shelf.paint(kept, edit.extents), edit.stat.size)) if edit.stat.exists else None

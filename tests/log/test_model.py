@@ -6,56 +6,53 @@ from hypothesis import strategies as st
 from tdfs.entries import (
     Busy,
     Forget,
-    Kind,
+    KeyUse,
     Refused,
     Standing,
+    Stat,
     TryTXAbort,
     TryTXCommit,
     TXAbort,
     TXCommit,
     TXStart,
-    Write,
     Written,
 )
+from tests.contents import some_write
 from tests.log.model import File
 from tests.log.replayed import Log, parcel
 
-writes = st.sampled_from(
-    [
-        Write(kind, data, create, if_version)
-        for kind in Kind
-        for data in (b"", b"a", b"bcd")
-        for create in (True, False)
-        for if_version in (None,) * 8 + (0, 1, 2, 3)
-    ]
-)
 
-
-@st.composite
-def transactions(draw):
+def some_transaction(random, write):
     """Mostly well-formed, since entries drawn one by one would seldom get as far as a commit."""
-    tx = draw(st.sampled_from(["t1", "t2", "t3"]))
-    vote = TryTXCommit(tx, ("f",), tuple(draw(st.lists(writes, max_size=3))))
-    strays = st.sampled_from(
-        [TXStart(tx), vote, TryTXAbort(tx), TXCommit(tx), TXAbort(tx), TXAbort("t1"), Forget(2, (tx,)), Forget(99)]
-    )
+    tx = random.choice(["t1", "t2", "t3"])
+    vote = TryTXCommit(tx, ("f",), tuple(write() for _ in range(random.randint(0, 3))))
+    strays = [TXStart(tx), vote, TryTXAbort(tx), TXCommit(tx), TXAbort(tx), TXAbort("t1"), Forget(2, (tx,)), Forget(99)]
     entries = [TXStart(tx), vote, TXCommit(tx), TXAbort(tx)]
-    if draw(st.booleans()):
-        entries.insert(draw(st.sampled_from([1, 2])), TryTXAbort(tx))  # An expiry races with the vote.
-    for position, stray in draw(st.lists(st.tuples(st.integers(0, 4), strays | writes), max_size=3)):
-        entries.insert(position, stray)
+    if random.random() < 0.5:
+        entries.insert(random.choice([1, 2]), TryTXAbort(tx))  # An expiry races with the vote.
+    for _ in range(random.randint(0, 3)):
+        entries.insert(random.randint(0, 4), random.choice(strays) if random.random() < 0.5 else write())
     return entries
 
 
-histories = st.lists(st.lists(writes, min_size=1, max_size=4) | transactions(), min_size=2, max_size=8).map(
-    lambda runs: [entry for run in runs for entry in run]
-)
+def some_history(random, shelf):
+    def write():
+        return some_write(random, shelf, random.randint(0, 30))
+
+    entries = []
+    for _ in range(random.randint(2, 14)):
+        entries += some_transaction(random, write) if random.random() < 0.4 else [write() for _ in range(3)]
+        if random.random() < 0.2:
+            entries.insert(random.randrange(len(entries)), Forget(keys=random.randint(0, len(entries))))
+    return entries
 
 
 def plain(result):
     match result:
         case Written():
-            return "written", result.stat.version, result.offset
+            return "written", result.stat.version, result.offset, result.stat.size
+        case KeyUse():
+            return "repeated", result.version, result.offset, result.size
         case Refused():
             return "refused", result.reason
         case Busy():
@@ -77,14 +74,16 @@ def next_batch(entries, sent, slot, random):
     return batch
 
 
-@given(histories, st.randoms(use_true_random=True))
-def test_replay_agrees_with_the_model_however_commands_are_batched_or_repeated(entries, random):
-    log, model = Log(), File()
-    entries, sent, answers = list(entries), [], {}
+@given(st.randoms(use_true_random=True))
+def test_replay_agrees_with_the_model_however_commands_are_batched_or_repeated(random):
+    log = Log()
+    model = File(log.shelf)
+    entries, sent, answers = some_history(random, log.shelf), [], {}
     while entries:
         batch = next_batch(entries, sent, log.slot, random)
         for one, results in zip(batch, log.choose(*batch), strict=True):
-            if one in answers:
+            # A lone Forget is not remembered, so each copy of it runs.
+            if one in answers and [type(entry) for entry in one.entries] != [Forget]:
                 assert results in (answers[one], None)
             else:
                 answers[one] = results
@@ -93,7 +92,7 @@ def test_replay_agrees_with_the_model_however_commands_are_batched_or_repeated(e
         stat, lock = log.state.stat, log.state.lock
         assert log.contents == model.contents
         assert (stat.exists, stat.size) == (model.contents is not None, len(model.contents or b""))
-        assert [edit.version for edit in log.edits] == list(range(1, model.version + 1))
+        assert [edit.stat.version for edit in log.edits] == list(range(1, model.version + 1))
         assert stat.version == model.version
-        assert stat.origin == max((edit.version for edit in log.edits if edit.offset == 0), default=0)
+        assert stat.origin == model.origin or (not stat.exists and stat == Stat(False, model.version))
         assert (lock and lock.tx, set(log.state.commits)) == (model.holder, model.committed)

@@ -3,8 +3,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tdfs.entries import Busy, Forget, Kind, Refusal, Refused, TXAbort, TXStart, Write
-from tests.log.replayed import Log, append, parcel
+from tdfs.entries import Busy, Forget, Kind, Refusal, Refused, Stat, TXAbort, TXStart, Write
+from tests.log.replayed import Log, append, parcel, write
 
 
 def test_a_copy_gets_the_first_results_in_the_same_slot_or_a_later_one():
@@ -16,7 +16,7 @@ def test_a_copy_gets_the_first_results_in_the_same_slot_or_a_later_one():
 
 
 def test_a_refusal_is_remembered_when_the_write_would_now_succeed():
-    log, put = Log(), parcel(Write(Kind.PUT, b"late"))
+    log, put = Log(), parcel(write(Kind.PUT, b"late"))
     log.choose(put)
     log.send(Write(Kind.CREATE))
     assert log.choose(put) == ((Refused(Refusal.MISSING, 0),),)
@@ -70,6 +70,17 @@ def test_the_horizon_never_moves_back_or_into_the_future():
     assert log.state.horizon == 1
     log.send(Forget(horizon=0))
     assert log.state.horizon == 1
+
+
+def test_a_lone_forget_leaves_no_sender_behind_and_a_copy_of_it_changes_nothing():
+    log = Log()
+    log.send(append(b"a"), Write(Kind.DELETE), time=1.0)
+    forget = parcel(Forget(horizon=1))
+    log.choose(forget)
+    once = log.state
+    assert (once.senders, once.stat) == ({}, Stat(False, 2))
+    log.choose(forget)
+    assert log.state == once
 
 
 @given(st.randoms(use_true_random=True))

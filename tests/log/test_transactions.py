@@ -3,7 +3,7 @@
 import pytest
 
 from tdfs.entries import Busy, Forget, Kind, Phase, Standing, TryTXAbort, TryTXCommit, TXAbort, TXCommit, TXStart, Write
-from tests.log.replayed import Log, append
+from tests.log.replayed import Log, append, write
 
 ABSENT, LOCKED, VOTED, ABORTING, COMMITTED = Phase
 
@@ -60,8 +60,8 @@ def test_nobody_else_can_change_a_file_that_a_transaction_holds(phase):
 
 def test_a_vote_fails_unless_each_write_would_succeed_after_those_before_it():
     log = log_in(LOCKED)
-    assert log.send(vote("t", Write(Kind.DELETE), Write(Kind.PUT, b"x")))[0].phase is LOCKED
-    assert log.send(vote("t", Write(Kind.DELETE), Write(Kind.CREATE, b"x")))[0].phase is VOTED
+    assert log.send(vote("t", Write(Kind.DELETE), write(Kind.PUT, b"x")))[0].phase is LOCKED
+    assert log.send(vote("t", Write(Kind.DELETE), write(Kind.CREATE, b"x")))[0].phase is VOTED
 
 
 def test_a_second_vote_does_not_replace_the_first():

@@ -2,23 +2,29 @@
 
 import pytest
 
+from tdfs import limits
 from tdfs.entries import Busy, Edit, Kind, Refusal, Refused, Stat, TXAbort, TXStart, Write, Written
-from tests.log.replayed import Log, append
+from tdfs.extents import inline
+from tests.log.replayed import Log, append, write
 
-CREATE = Write(Kind.CREATE, b"hello")
+CREATE = write(Kind.CREATE, b"hello")
 DELETE = Write(Kind.DELETE)
 
 
-@pytest.mark.parametrize("write", [Write(Kind.PUT), Write(Kind.APPEND), DELETE, Write(Kind.DELETE, create=True)])
-def test_a_write_to_a_missing_file_is_refused(write):
-    assert Log().send(write) == (Refused(Refusal.MISSING, 0),)
+@pytest.mark.parametrize(
+    "entry",
+    [*map(Write, [Kind.PUT, Kind.APPEND, Kind.WRITE, Kind.TRUNCATE, Kind.DELETE]), Write(Kind.DELETE, create=True)],
+)
+def test_a_write_to_a_missing_file_is_refused(entry):
+    assert Log().send(entry) == (Refused(Refusal.MISSING, 0),)
 
 
 def test_an_append_is_told_its_offset_and_its_edit_holds_only_the_new_bytes():
     log = Log()
     log.send(CREATE, time=1.0)
-    assert log.send(append(b"!"), time=2.0) == (Written(Stat(True, 2, 6, 2.0, origin=1), offset=5),)
-    assert log.edits[-1] == Edit(2, Kind.APPEND, 5, b"!")
+    stat = Stat(True, 2, 6, 2.0, origin=1, kind=Kind.APPEND)
+    assert log.send(append(b"!"), time=2.0) == (Written(stat, offset=5),)
+    assert log.edits[-1] == Edit(stat, 5, 1, inline(5, b"!"))
 
 
 def test_versions_grow_across_delete_and_create():
@@ -66,3 +72,24 @@ def test_an_outcome_that_rides_in_front_of_a_chain_frees_the_file_for_it():
     log.send(TXStart("t"))
     log.send(TXAbort("t"), append(b"a"), append(b"b"), chained=True)
     assert log.contents == b"ab"
+
+
+def test_a_lock_breaks_a_chain_even_if_the_chain_would_free_the_file():
+    log = Log()
+    log.send(TXStart("t"))
+    assert log.send(append(b"a"), TXAbort("t"), append(b"b"), chained=True) == (Busy("t"),) * 3
+    assert log.contents is None
+
+
+def test_bytes_that_were_cut_off_come_back_as_zeros():
+    log = Log()
+    log.send(CREATE, Write(Kind.TRUNCATE, 2), write(Kind.WRITE, b"!", 3), Write(Kind.TRUNCATE, 5))
+    assert log.versions[1:] == [b"hello", b"he", b"he\0!", b"he\0!\0"]
+
+
+@pytest.mark.parametrize("entry", [append(b"!"), write(Kind.WRITE, b"!", 5), Write(Kind.TRUNCATE, 6)])
+def test_no_write_takes_a_file_beyond_the_largest_size(entry, monkeypatch):
+    monkeypatch.setattr(limits, "FILE_BYTES", 5)
+    log = Log()
+    assert log.send(CREATE, entry)[1] == Refused(Refusal.TOO_LARGE, 1)
+    assert log.contents == b"hello"

@@ -71,9 +71,9 @@ def read_in_every_way(payload):
 
 def _replay_twice(batch):
     """An accepted batch may be chosen, and then every restart replays it and reads its state back."""
-    first = replay(FileState(), 1, batch)
-    second = replay(decode_state(encode(first.state)), 2, batch)
-    assert not second.edits, "a parcel applied twice"
+    first = replay(FileState(), 1, batch, {}.get)
+    second = replay(decode_state(encode(first.state)), 2, batch, first.effects.keys.get)
+    assert not second.effects.edits, "a parcel applied twice"
 
 
 def read_stream(chunks):

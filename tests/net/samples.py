@@ -1,4 +1,7 @@
-"""Random valid values of any schema, so that a new message is tested without being listed anywhere."""
+"""Random valid values of any schema, so that a new message is tested without being listed anywhere.
+
+A value whose fields would seldom fit together by chance needs a line in `_MAKERS`.
+"""
 
 from functools import cache
 
@@ -7,8 +10,17 @@ from msgspec import inspect
 from tdfs.cluster.address import Address
 from tdfs.cluster.config import ClusterConfig, Founder
 from tdfs.cluster.view import View, found
+from tdfs.entries import Write
+from tdfs.extents import Extent
+from tests.contents import Shelf, some_extent, some_write
 
 VIEW = found(ClusterConfig(1, (Founder("c1", Address("host", 1)),)), {"c1": "store"})
+
+_MAKERS = {
+    View: lambda random: VIEW,
+    Extent: lambda random: some_extent(random, Shelf(), random.choice([0, 1, 2**40])),
+    Write: lambda random: some_write(random, Shelf(), random.choice([0, 9, 2**62 - 100])),
+}
 
 _describe = cache(inspect.type_info)
 
@@ -19,8 +31,8 @@ def sample(schema, random):
 
 def _sample(shape, random):
     match shape:
-        case inspect.StructType() if shape.cls is View:
-            return VIEW
+        case inspect.StructType() if shape.cls in _MAKERS:
+            return _MAKERS[shape.cls](random)
         case inspect.StructType():
             return _sample_struct(shape, random)
         case inspect.UnionType():
@@ -28,6 +40,8 @@ def _sample(shape, random):
         case inspect.ListType() | inspect.VarTupleType():
             items = [_sample(shape.item_type, random) for _ in range(random.randint(shape.min_length or 0, 3))]
             return items if isinstance(shape, inspect.ListType) else tuple(items)
+        case inspect.TupleType():
+            return tuple(_sample(item, random) for item in shape.item_types)
         case inspect.DictType():
             return {_sample(shape.key_type, random): _sample(shape.value_type, random) for _ in range(2)}
         case inspect.EnumType():
@@ -35,7 +49,9 @@ def _sample(shape, random):
         case inspect.IntType():
             return random.choice([0, 1, 2, shape.le or 300])
         case inspect.StrType() | inspect.BytesType():
-            return random.choice([value for value in _SCALARS[type(shape)] if len(value) >= (shape.min_length or 0)])
+            least = shape.min_length or 0
+            value = random.choice([value for value in _SCALARS[type(shape)] if value or not least])
+            return value if len(value) >= least else (value * least)[:least]
     return random.choice(_SCALARS[type(shape)])
 
 

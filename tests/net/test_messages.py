@@ -21,6 +21,8 @@ randoms = st.randoms(use_true_random=True)
 
 # The headers of an array, a map, bytes, a string and an extension, with lengths that could and could not be allocated.
 HUGE = [bytes([kind]) + length.to_bytes(4) for kind in b"\xdd\xdf\xc6\xdb\xc9" for length in (2**22, 2**32 - 1)]
+# Longer than any sampled field, so that it cannot pass for the end of one.
+TAIL = b"\xdd\xff\xff\xff\xff" * 8
 
 
 @pytest.mark.parametrize("kind", get_args(Request))
@@ -87,7 +89,7 @@ def test_a_huge_claimed_length_anywhere_is_malformed_and_reserves_no_memory(kind
             for end in range(len(payload)):
                 for header in HUGE:
                     with pytest.raises(Malformed):
-                        decode(payload[:end] + header + b"\xdd\xff\xff\xff\xff" * 2)
+                        decode(payload[:end] + header + TAIL)
 
 
 @pytest.mark.parametrize("level", [b"\x91", b"\x81\x00"], ids=["arrays", "maps"])

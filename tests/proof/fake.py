@@ -5,7 +5,7 @@ It shares nothing with the checkers' model, so that each is a check on the other
 
 from collections import defaultdict
 from contextlib import asynccontextmanager, suppress
-from functools import partialmethod
+from functools import partial, partialmethod
 from typing import NamedTuple
 
 import trio
@@ -34,7 +34,7 @@ class Version(NamedTuple):
         return len(self.contents or b"")
 
 
-def execute(old, kind, data=b"", create=False, if_version=None):
+def execute(old, kind, data=b"", create=False, if_version=None, offset=0):
     """The version that a command makes, or for a read the one that it finds."""
     exists = old.contents is not None
     if kind == "create" and exists:
@@ -45,20 +45,37 @@ def execute(old, kind, data=b"", create=False, if_version=None):
         raise tdfs.VersionMismatch(old.name)
     if kind == "read":
         return old
-    kept = old.contents if kind == "append" and exists else b""
-    return Version(old.name, old.version + 1, None if kind == "delete" else kept + data, kind, data, len(kept))
+    contents = bytearray(old.contents if exists and kind in ("append", "write", "truncate") else b"")
+    offset = len(contents) if kind == "append" else offset
+    contents += bytes(max(0, offset - len(contents)))
+    contents[offset : offset + len(data) if kind == "write" else None] = data
+    return Version(old.name, old.version + 1, None if kind == "delete" else bytes(contents), kind, data, offset)
 
 
 class Files:
     """The file methods, in terms of `command`."""
 
     def _write(self, kind, name, data=b"", **options):
-        return self.command(name, kind, data, **options)
+        return self.command(name, kind, data.encode() if isinstance(data, str) else data, **options)
 
     create = partialmethod(_write, "create")
     put = partialmethod(_write, "put")
     append = partialmethod(_write, "append")
     delete = partialmethod(_write, "delete")
+
+    def write(self, name, offset, data, **options):
+        return self.command(name, "write", data, offset=offset, **options)
+
+    def truncate(self, name, size, **options):
+        return self.command(name, "truncate", offset=size, **options)
+
+    @asynccontextmanager
+    async def stage(self, name, **options):
+        yield Stage(partial(self.write, name, **options))
+
+    @asynccontextmanager
+    async def stream(self, name):
+        yield Stream(await self.stat(name))
 
     async def stat(self, name):
         return await self.command(name, "read")
@@ -71,24 +88,62 @@ class Files:
         return info.contents, info
 
 
+class Stage:
+    """Its parts must leave no gap."""
+
+    def __init__(self, write):
+        self._write, self._bytes = write, {}
+
+    async def write(self, offset, data):
+        self._bytes.update(enumerate(data, offset))
+
+    async def commit(self):
+        start = min(self._bytes)
+        return await self._write(start, bytes(self._bytes[start + n] for n in range(len(self._bytes))))
+
+
+class Stream:
+    def __init__(self, info):
+        self.info = info
+        self._pieces = [info.contents[: info.size // 2], info.contents[info.size // 2 :]]
+
+    def __aiter__(self):
+        return self
+
+    async def __anext__(self):
+        if not self._pieces:
+            raise StopAsyncIteration
+        return self._pieces.pop(0)
+
+
 class FakeStore(Files):
     def __init__(self, nursery, random, fault_rate=0.1):
         self.nursery, self.random, self.fault_rate = nursery, random, fault_rate
         self.logs = defaultdict(list)
         self.changed = defaultdict(trio.Event)
+        self.keys = {}
+        self.everything = []  # The versions of all files, in the order of their making.
+        self.grown = trio.Event()
 
     def latest(self, name):
         return self.logs[name][-1] if self.logs[name] else Version(name)
 
     def store(self, version):
         self.logs[version.name].append(version)
+        self.everything.append(version)
+        self.grown.set()
+        self.grown = trio.Event()
         if version.name in self.changed:
             self.changed.pop(version.name).set()
 
-    def apply(self, name, kind, *arguments, **options):
+    def apply(self, name, kind, *arguments, key=None, **options):
+        if (name, key) in self.keys:
+            return self.keys[name, key]
         version = execute(self.latest(name), kind, *arguments, **options)
         if kind != "read":
             self.store(version)
+        if key:
+            self.keys[name, key] = version
         return version
 
     def commit(self, found, writes):
@@ -129,6 +184,13 @@ class FakeStore(Files):
     async def command(self, name, *arguments, **options):
         return await self.send(lambda: self.apply(name, *arguments, **options))
 
+    def recall(self, name, version):
+        return execute(self.logs[name][version - 1], "read").contents
+
+    async def get(self, name, version=None, offset=0, length=None):
+        contents = await (super().get(name) if version is None else self.send(lambda: self.recall(name, version)))
+        return contents[offset:][:length]
+
     async def list(self, prefix):
         await self.reach()
         for name in sorted(self.logs):
@@ -140,6 +202,15 @@ class FakeStore(Files):
     async def listen(self, name, after=None):
         await self.reach()
         changes = Changes(self, name, self.latest(name).version if after is None else after)
+        await self.delay()
+        yield changes
+
+    @asynccontextmanager
+    async def listen_prefix(self, prefix, initial):
+        await self.reach()
+        files = [self.latest(name) for name in sorted(self.logs) if initial]
+        puts = [it._replace(kind="put", data=it.contents, offset=0) for it in files if it.contents is not None]
+        changes = PrefixChanges(self, prefix, puts)
         await self.delay()
         yield changes
 
@@ -170,11 +241,27 @@ class FakeTransaction(Files):
         if self.failed:
             raise tdfs.Aborted
 
-    async def command(self, name, kind, *arguments, **options):
+    async def touch(self, name):
         self.check_alive()
         if name not in self.found:
             await self.store.delay()
             self.found[name] = self.current[name] = self.store.latest(name)
+
+    async def list(self, name):
+        """Only the file of that very name, which is all that the workloads look for."""
+        await self.touch(name)
+        if self.current[name].contents is not None:
+            yield self.current[name]
+
+    async def rename(self, name, new_name, overwrite):
+        await self.touch(new_name)
+        replaces = overwrite and self.current[new_name].contents is not None
+        receipt = await self.command(new_name, "put" if replaces else "create", await self.get(name))
+        await self.delete(name)
+        return receipt
+
+    async def command(self, name, kind, *arguments, **options):
+        await self.touch(name)
         try:
             self.current[name] = execute(self.current[name], kind, *arguments, **options)
         except REFUSALS:
@@ -198,3 +285,18 @@ class Changes:
         await self.store.delay()
         self.version += 1
         return self.store.logs[self.name][self.version - 1]
+
+
+class PrefixChanges:
+    def __init__(self, store, prefix, initial):
+        self.store, self.prefix, self.seen = store, prefix, len(store.everything)
+        self.due = [change for change in initial if change.name.startswith(prefix)]
+
+    async def __anext__(self):
+        while not self.due:
+            if self.seen == len(self.store.everything):
+                await self.store.grown.wait()
+            self.due = [change for change in self.store.everything[self.seen :] if change.name.startswith(self.prefix)]
+            self.seen = len(self.store.everything)
+        await self.store.delay()
+        return self.due.pop(0)

@@ -1,8 +1,8 @@
 """Short ways to write the calls of a history by hand. `when` is a pair: start and end."""
 
 from tests.proof.checkers import Violation
-from tests.proof.commands import Change, Op, Receipt, Refusal, append
-from tests.proof.history import FileCall, Heard, History, Listen, Listing, Outcome, Step, Transaction
+from tests.proof.commands import Change, Contents, Op, Receipt, Refusal, append
+from tests.proof.history import FileCall, Heard, History, Listen, Listing, Outcome, Recall, Step, Transaction
 
 
 def _times(when):
@@ -28,6 +28,13 @@ def transaction(when, *steps, outcome=Outcome.DONE):
 
 def listing(when, prefix, *entries):
     return Listing(prefix, list(entries), outcome=Outcome.DONE, **_times(when))
+
+
+def recalled(when, name, version, got, offset=0, length=None):
+    """`got` is the bytes, a refusal, or None if the call failed."""
+    result = Contents.of(got) if isinstance(got, bytes) else got
+    outcome = Outcome.NOT_DONE if got is None else Outcome.DONE
+    return Recall(name, version, offset, length, result, outcome=outcome, **_times(when))
 
 
 def listener(when, name, version, *changes, after=None):

@@ -15,7 +15,7 @@ from tests.proof import workloads
 from tests.proof.checkers import Violation, check
 from tests.proof.client import Client
 from tests.proof.fake import FakeStore
-from tests.proof.history import FileCall, Listen, Listing, Outcome, Transaction
+from tests.proof.history import FileCall, Listen, Listing, Outcome, Recall, Transaction
 from tests.proof.recorder import Recorder, load
 from tests.proof.workloads import Config
 
@@ -64,6 +64,7 @@ def test_the_usual_mix_reaches_every_kind_of_call_and_outcome():
     ends = [Outcome.DONE, Outcome.NOT_DONE]
     assert set(seen) >= set(itertools.product([FileCall, Transaction, Listing, Listen], ends))
     assert set(seen) >= {
+        (Recall, Outcome.DONE),
         (FileCall, Outcome.REFUSED),
         (FileCall, Outcome.UNKNOWN),
         (Transaction, Outcome.UNKNOWN),
@@ -146,6 +147,16 @@ class ListsTooLittle(FakeStore):
     async def list(self, prefix):
         for info in [info async for info in super().list(prefix)][1:]:
             yield info
+
+
+class RecallsTheLatest(FakeStore):
+    def recall(self, name, version):
+        return super().recall(name, self.latest(name).version)
+
+
+class WritesOneByteLate(FakeStore):
+    async def write(self, name, offset, data, **options):
+        return (await super().write(name, offset + 1, data, **options))._replace(offset=offset)
 
 
 @pytest.mark.parametrize("store", FakeStore.__subclasses__())
