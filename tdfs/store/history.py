@@ -45,7 +45,8 @@ def slots_after(tables: Tables, replica: Replica, slot: int) -> list[Learned]:
     recent = _last(replica.recent.slots, replica.slot - slot, lambda _: 1)
     runs = tables.runs.after_slot(replica.name, slot) if len(recent) < replica.slot - slot else ()
     slots = (it.learned for it in chain((it for run in runs for it in run.slots), recent))
-    return page(_in_sequence(replica.name, slots, lambda it: it.chosen.slot, slot), lambda it: len(it.value))
+    checked = _in_sequence(replica.name, slots, lambda it: it.chosen.slot, slot, replica.slot)
+    return page(checked, lambda it: len(it.value))
 
 
 def edits_after(tables: Tables, replica: Replica, version: int) -> list[Edit]:
@@ -53,7 +54,8 @@ def edits_after(tables: Tables, replica: Replica, version: int) -> list[Edit]:
     recent = _last(replica.recent.slots, replica.state.stat.version - version, lambda slot: len(slot.edits))
     runs = tables.runs.after_version(replica.name, version) if version < replica.recent.base.version else ()
     edits = (edit for slot in chain((it for run in runs for it in run.slots), recent) for edit in slot.edits)
-    return page(_in_sequence(replica.name, edits, lambda it: it.stat.version, version), _edit_bytes)
+    checked = _in_sequence(replica.name, edits, lambda it: it.stat.version, version, replica.state.stat.version)
+    return page(checked, _edit_bytes)
 
 
 def stats_after(tables: Tables, replica: Replica, version: int) -> list[Stat]:
@@ -88,8 +90,8 @@ def _last(slots: list[Slot], wanted: int, count: Callable[[Slot], int]) -> list[
     return slots[start:]
 
 
-def _in_sequence(name: str, items: Iterable[T], number_of: Callable[[T], int], after: int) -> Iterator[T]:
-    """History is trimmed from its start. A gap further on means that a row was lost."""
+def _in_sequence(name: str, items: Iterable[T], number_of: Callable[[T], int], after: int, last: int) -> Iterator[T]:
+    """History is trimmed from its start. A gap further on, or an early end, means that a row was lost."""
     due = None
     for item in items:
         if (number := number_of(item)) > after:
@@ -97,3 +99,5 @@ def _in_sequence(name: str, items: Iterable[T], number_of: Callable[[T], int], a
                 raise Damaged(f"part of the log of {name!r} is missing")
             due = number + 1
             yield item
+    if due not in (None, last + 1):
+        raise Damaged(f"the end of the log of {name!r} is missing")

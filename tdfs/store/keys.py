@@ -2,18 +2,34 @@
 
 A row states a fact of the chosen log, so it may be stored before its slot is learned here, and may stay
 after it has expired. Replay looks only at the rows between the file's key horizon and its version.
+
+A lost row would look like a key that was never used, and this replica alone would append again. So each row
+names the one that follows it, `meta` names the first, and a key is absent only if a link passes over its place.
 """
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from tdfs.codec import Decoder, encode
 from tdfs.entries import KeyUse
 from tdfs.store.database import Database
-from tdfs.store.faults import seal, unseal
+from tdfs.store.faults import Damaged, seal, unseal
 
-_decode = Decoder[KeyUse](KeyUse)
+Place = tuple[str, str, int]  # A name, a key and a version.
+
+
+class Row(NamedTuple):
+    place: Place
+    use: KeyUse | None  # None in the link to the first row.
+    following: Place | None
+
+
+_START: Place = ("", "", 0)
+_decode_place = Decoder[Place | None](Place | None)
+_decode = Decoder[tuple[KeyUse, Place | None]](tuple[KeyUse, Place | None])
 
 _SELECT = "SELECT name, key, version, use FROM keys WHERE (name, key, version)"
+_AT = "WHERE name = ? AND key = ? AND version = ?"
 
 
 class Keys:
@@ -21,27 +37,53 @@ class Keys:
         self._database = database
 
     def last_use(self, name: str, key: str, version: int) -> KeyUse | None:
-        # A row whose key was damaged looks absent. It would lie next to its place, and fail its checksum.
-        for where in ("<= (?, ?, ?) ORDER BY 1 DESC, 2 DESC, 3 DESC", "> (?, ?, ?) ORDER BY 1, 2, 3"):
-            for *found, blob in self._database.query(f"{_SELECT} {where} LIMIT 1", [name, key, version]):
-                payload = unseal(tuple(found), blob)
-                if found[:2] == [name, key] and found[2] <= version:
-                    return _decode(payload)
-        return None
+        row = self._last_up_to((name, key, version))
+        return row.use if row.place[:2] == (name, key) else None
 
     def page(self, name: str, after: tuple[str, int], limit: int) -> list[tuple[str, KeyUse]]:
-        rows = self._database.query(f"{_SELECT} > (?, ?, ?) ORDER BY 1, 2, 3 LIMIT ?", [name, *after, limit])
-        checked = [(found, unseal(tuple(found), blob)) for *found, blob in rows]
-        return [(found[1], _decode(payload)) for found, payload in checked if found[0] == name]
+        uses: list[tuple[str, KeyUse]] = []
+        row = self._last_up_to((name, *after))
+        while len(uses) < limit and row.following and row.following[0] == name:
+            row = self._last_up_to(row.following)
+            assert row.use
+            uses.append((row.place[1], row.use))
+        return uses
 
     def add(self, name: str, uses: Iterable[tuple[str, KeyUse]], now: float) -> None:
-        rows = [(name, key, use.version, now, seal((name, key, use.version), encode(use))) for key, use in uses]
-        self._database.execute_many("INSERT OR IGNORE INTO keys VALUES (?, ?, ?, ?, ?)", rows)
+        """Call it inside a transaction, like `drop`."""
+        for key, use in uses:
+            before = self._last_up_to(place := (name, key, use.version))
+            if before.place != place:
+                blob = seal(place, encode((use, before.following)))
+                self._database.query("INSERT INTO keys VALUES (?, ?, ?, ?, ?)", [*place, now, blob])
+                self._link(before, place)
 
     def oldest(self, after: tuple[float, str, str, int], limit: int) -> list[tuple[float, str, str, int]]:
         """Return rows in the order of their age: the age mark, name, key and version of each."""
         sql = "SELECT folded_at, name, key, version FROM keys WHERE (folded_at, name, key, version) > (?, ?, ?, ?)"
         return self._database.query(f"{sql} ORDER BY 1, 2, 3, 4 LIMIT ?", [*after, limit])
 
-    def drop(self, rows: Iterable[tuple[str, str, int]]) -> None:
-        self._database.execute_many("DELETE FROM keys WHERE name = ? AND key = ? AND version = ?", rows)
+    def drop(self, places: Iterable[Place]) -> None:
+        for name, key, version in places:
+            row = self._last_up_to((name, key, version))
+            if row.place == (name, key, version):
+                self._link(self._last_up_to((name, key, version - 1)), row.following)
+                self._database.query(f"DELETE FROM keys {_AT}", row.place)
+
+    def _last_up_to(self, place: Place) -> Row:
+        rows = self._database.query(f"{_SELECT} <= (?, ?, ?) ORDER BY 1 DESC, 2 DESC, 3 DESC LIMIT 1", place)
+        row = _row(*rows[0]) if rows else Row(_START, None, self._database.get("first key", _decode_place))
+        if row.place > place or (row.following and row.following <= place):
+            raise Damaged(f"an append key next to those of {place[0]!r} is missing")
+        return row
+
+    def _link(self, row: Row, following: Place | None) -> None:
+        if row.use:
+            blob = seal(row.place, encode((row.use, following)))
+            self._database.query(f"UPDATE keys SET use = ? {_AT}", [blob, *row.place])
+        else:
+            self._database.set("first key", following)
+
+
+def _row(name: str, key: str, version: int, blob: object) -> Row:
+    return Row((name, key, version), *_decode(unseal((name, key, version), blob)))

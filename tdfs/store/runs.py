@@ -1,13 +1,13 @@
 """The table `runs`: the retained part of each log, several slots to a row. A row is keyed by where it stops."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from tdfs import limits
 from tdfs.codec import Decoder, Value, encode
 from tdfs.entries import Edit, Stat
 from tdfs.store.database import Database
-from tdfs.store.faults import seal, unseal
+from tdfs.store.faults import Damaged, seal, unseal
 from tdfs.store.replica import Slot
 
 
@@ -33,6 +33,10 @@ class Mark(NamedTuple):
 
 _decode = Decoder[Run](Run)
 
+# Each index lists a file's runs in the same order.
+_BY_SLOT = "runs INDEXED BY idx_runs_name_slot WHERE name = ? AND {} > ? ORDER BY slot"
+_BY_VERSION = "runs INDEXED BY idx_runs_name_version_slot WHERE name = ? AND {} > ? ORDER BY version, slot"
+
 
 def split(base: Stat, slots: Sequence[Slot]) -> Iterator[tuple[Run, Stat]]:
     """Cut slots into runs of a page or so. Yield each with the stat that it ends on."""
@@ -52,15 +56,29 @@ class Runs:
         self._database = database
 
     def after_slot(self, name: str, slot: int) -> Iterator[Run]:
-        return self._scan("slot > ? ORDER BY slot", name, slot)
+        def follows(run: Run) -> bool:
+            return run.slots[0].learned.chosen.slot <= slot + 1 <= run.slots[-1].learned.chosen.slot
+
+        return self._scan(_BY_SLOT.format("slot"), _BY_VERSION.format("slot"), name, slot, follows)
 
     def after_version(self, name: str, version: int) -> Iterator[Run]:
-        return self._scan("version > ? ORDER BY version, slot", name, version)
+        def follows(run: Run) -> bool:
+            return 0 <= version - run.base.version < len(run.edits())
 
-    def _scan(self, where: str, name: str, position: int) -> Iterator[Run]:
-        sql = f"SELECT slot, version, run FROM runs WHERE name = ? AND {where}"
-        for slot, version, blob in self._database.scan(sql, [name, position]):
-            yield _decode(unseal((name, slot, version), blob))
+        return self._scan(_BY_VERSION.format("version"), _BY_SLOT.format("version"), name, version, follows)
+
+    def _scan(self, source: str, witness: str, name: str, after: int, follows: Callable[[Run], bool]) -> Iterator[Run]:
+        """A run that an index has lost would look trimmed. So if the first is not the one due, both must agree."""
+        rows = self._database.scan(f"SELECT slot, version, run FROM {source}", [name, after])
+        runs = (_decode(unseal((name, slot, version), blob)) for slot, version, blob in rows)
+        first = next(runs, None)
+        if not (first and follows(first)):
+            found = [(first.slots[-1].learned.chosen.slot,)] if first else []
+            if found != self._database.query(f"SELECT slot FROM {witness} LIMIT 1", [name, after]):
+                raise Damaged(f"part of the log of {name!r} is missing")
+        if first:
+            yield first
+            yield from runs
 
     def marks_after(self, number: int, limit: int) -> list[Mark]:
         sql = "SELECT number, name, slot, version, folded_at FROM runs WHERE number > ? ORDER BY number LIMIT ?"

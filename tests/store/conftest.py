@@ -2,6 +2,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+import trio
 
 from tests.store.sample import live
 
@@ -18,7 +19,7 @@ def path():
 @pytest.fixture(scope="session")
 def _life():
     with tempfile.TemporaryDirectory(dir=MEMORY) as path:
-        return live(Path(path))
+        return trio.run(live, Path(path))
 
 
 @pytest.fixture

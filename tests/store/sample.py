@@ -1,56 +1,72 @@
 """A small store with a bit of everything, as it lies on disk after each step of its life."""
 
 import shutil
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import NamedTuple
 
 import trio
 
 from tdfs.codec import encode
-from tdfs.entries import Kind, Parcel, Role, Write
+from tdfs.entries import Kind, Write
+from tdfs.extents import Extent
+from tdfs.host import Host
 from tdfs.paxos import Accept, Ballot, Chosen, Prepare, Proposal
 from tdfs.store import history
+from tdfs.store.chunks import Chunks
 from tdfs.store.database import Database
 from tdfs.store.directory import Directory
 from tdfs.store.faults import Damaged
 from tdfs.store.replicas import Replicas
+from tests.log.replayed import append, parcel, write
 
 NAMES = [f"file/{number}" for number in range(12)]
+PATCHED, KEYED = NAMES[4], NAMES[7:9]
+KEYS = [f"key {number}" for number in range(4)]
 DATABASE, WAL = "tdfs.sqlite", "tdfs.sqlite-wal"
 NOTICED = "noticed"
 
 
-def write(replicas, name, kind, data):
+@contextmanager
+def opened(path, host=None):
+    with closing(Database(Directory(path))) as database:
+        replicas = Replicas(database, Chunks(host or Host(), path))
+        replicas.recover()
+        yield replicas
+
+
+def choose(replicas, name, *entries):
     """Promise, accept and learn, all in one commit."""
     after = replicas[name].acceptor.learned
     slot = after.slot + 1
     ballot = Ballot(slot, 1)
-    parcel = Parcel(1, slot, after.slot, Role.CLIENT, 0.0, False, (Write(kind, data, True),))
     replicas.prepare(name, Prepare(ballot))
-    replicas.accept(name, Accept(after, Proposal(ballot, encode((parcel,)))))
-    replicas.notice(name, Chosen(slot, ballot))
+    replicas.accept(name, Accept(after, Proposal(ballot, encode((parcel(*entries, serial=slot, since=after.slot),)))))
+    assert replicas.notice(name, Chosen(slot, ballot))
     replicas.sync()
+
+
+def _served(tables, replica):
+    versions = [history.contents_at(tables, replica, version) for version in range(replica.state.stat.version + 1)]
+    return (
+        replica.acceptor,
+        replica.state,
+        [contents and (contents.stat, list(contents.extents(0, contents.stat.size))) for contents in versions],
+        history.slots_after(tables, replica, 0),
+        history.edits_after(tables, replica, 0),
+        [replica.last_use(key) for key in KEYS if replica.name in KEYED],
+        tables.keys.page(replica.name, ("", 0), 100),
+    )
 
 
 def everything(replicas):
     """All that a coordinator could tell a client or a peer."""
-    tables = replicas.tables
-    files = {
-        name: (
-            replica.acceptor,
-            replica.state,
-            history.contents(tables, replica, 0, replica.state.stat.size),
-            history.slots_after(tables, replica, 0),
-            history.edits_after(tables, replica, 0),
-        )
-        for name in NAMES
-        for replica in [replicas[name]]
-    }
+    files = {name: _served(replicas.tables, replicas[name]) for name in NAMES}
     return encode((files, [replica.name for replica in replicas.listing("", "")]))
 
 
 def files_in(path):
-    return {file.name: file.read_bytes() for file in path.iterdir()}
+    """Chunks are left out: each is checked against its own name."""
+    return {file.name: file.read_bytes() for file in path.iterdir() if file.is_file()}
 
 
 class Step(NamedTuple):
@@ -58,39 +74,52 @@ class Step(NamedTuple):
     served: bytes
 
 
-def live(path):
+async def live(path):
     """Return the store after each of its last commits, and then after a clean stop."""
     steps = []
-    with closing(Database(Directory(path))) as database:
-        replicas = Replicas(database)
-        for kind in (Kind.PUT, Kind.APPEND, Kind.PUT, Kind.APPEND):
+    with opened(path) as replicas:
+        chunk = Extent(3, 20, b"", replicas.chunks.save_now(b"chunk" * 5), 2)
+        patches = [
+            Write(Kind.WRITE, chunk.stop, (chunk,)),
+            write(Kind.WRITE, b"past a hole", 200),
+            Write(Kind.TRUNCATE, 50),
+            write(Kind.WRITE, b"within", 9),
+        ]
+        for kind, patch, key in zip([Kind.PUT, Kind.APPEND] * 2, patches, KEYS, strict=True):
             for number, name in enumerate(NAMES):
-                write(replicas, name, kind, name.encode() * (800 if number == 3 else 10))
-            trio.run(replicas.fold)
-    with closing(Database(Directory(path))) as database:
-        replicas = Replicas(database)
-        replicas.recover()
+                choose(replicas, name, write(kind, name.encode() * (800 if number == 3 else 10), create=True))
+            choose(replicas, PATCHED, patch)
+            for name in KEYED:
+                choose(replicas, name, append(b"once", key=key, digest=b"digest"))
+            await replicas.fold()
+    with opened(path) as replicas:
         for number, name in enumerate(NAMES[:6]):
-            write(replicas, name, Kind.APPEND, b"x" * (5000 if number == 1 else 10))
+            choose(replicas, name, append(b"x" * (5000 if number == 1 else 10)))
             if number == 2:
-                trio.run(replicas.fold)
+                await replicas.fold()
             steps.append(Step(files_in(path), everything(replicas)))
     return steps, Step(files_in(path), steps[-1].served)
 
 
-def reopen(path, files, *, then=None):
-    """Return what a store with these files serves, unless it notices damage first."""
+def lay_out(path, files):
     shutil.rmtree(path, ignore_errors=True)
     path.mkdir()
     for name, data in files.items():
         (path / name).write_bytes(data)
-    try:
-        with closing(Database(Directory(path))) as database:
-            replicas = Replicas(database)
-            replicas.recover()
+
+
+def reopen(path, files, *, then=None):
+    """Return what a store with these files serves, unless it notices damage first."""
+
+    async def serve():
+        with opened(path) as replicas:
             if then:
-                then(replicas)
+                await then(replicas)
             return everything(replicas)
+
+    lay_out(path, files)
+    try:
+        return trio.run(serve)
     except Damaged:
         return NOTICED
 

@@ -1,13 +1,14 @@
 """Damage to the database is noticed, or changes nothing that is served. SWEEP=100 tries that many times more."""
 
 import os
+import sqlite3
+from contextlib import closing
 from random import Random
 
 import pytest
-import trio
 
-from tdfs.entries import Kind
-from tests.store.sample import DATABASE, NAMES, NOTICED, flipped, reopen, write
+from tests.log.replayed import append
+from tests.store.sample import DATABASE, NAMES, NOTICED, choose, flipped, lay_out, reopen
 
 SWEEP = int(os.environ.get("SWEEP", "1"))
 PAGE = 4096
@@ -22,10 +23,10 @@ def bits_of(offsets):
     return [8 * offset + bit for offset in offsets for bit in range(8)]
 
 
-def go_on_working(replicas):
+async def go_on_working(replicas):
     for name in NAMES[2:5]:
-        write(replicas, name, Kind.APPEND, b"more" * 1500)
-    trio.run(replicas.fold)
+        choose(replicas, name, append(b"more" * 1500))
+    await replicas.fold()
 
 
 def check(path, files, damaged, then=None):
@@ -69,6 +70,23 @@ def test_a_flipped_bit_is_never_served(path, stopped, region):
 def test_a_flipped_bit_is_not_served_after_more_writes_either(path, stopped, region):
     bits = some(bits_of(REGIONS[region](stopped.files[DATABASE])), 40)
     check(path, stopped.files, ((divmod(bit, 8), flipped(stopped.files, DATABASE, bit)) for bit in bits), go_on_working)
+
+
+def pages_of(path, files, table):
+    """Where the pages of a table and of its indexes start."""
+    lay_out(path, files)
+    with closing(sqlite3.connect(path / DATABASE)) as connection:
+        sql = "SELECT pageno FROM dbstat JOIN sqlite_master USING (name) WHERE tbl_name = ? ORDER BY 1"
+        return [(number - 1) * PAGE for (number,) in connection.execute(sql, [table])]
+
+
+@pytest.mark.parametrize("table", ["runs", "pieces", "keys"])
+@pytest.mark.parametrize("part", [range(24), range(24, PAGE)], ids=["page headers", "rows"])
+def test_a_flipped_bit_in_a_table_that_is_not_checked_at_the_start_is_never_served(path, stopped, table, part):
+    data = stopped.files[DATABASE]
+    offsets = [start + offset for start in pages_of(path, stopped.files, table) for offset in part]
+    bits = some(bits_of([offset for offset in offsets if data[offset]]), 30)
+    check(path, stopped.files, ((divmod(bit, 8), flipped(stopped.files, DATABASE, bit)) for bit in bits))
 
 
 def test_a_page_of_zeros_is_never_served(path, stopped):
