@@ -1,7 +1,6 @@
 """What the one-shot commands have in common."""
 
 import re
-import signal
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import partial, wraps
@@ -11,6 +10,7 @@ from typing import Any
 import click
 import trio
 
+from tdfs.cli.exits import ending_signals
 from tdfs.cli.options import Target, connection_options
 from tdfs.client.api import Client
 from tdfs.names import normalise
@@ -63,7 +63,7 @@ async def _until_signalled(function: Callable[[], Awaitable[int | None]]) -> int
         status = 128 + await anext(signals)
         scope.cancel()
 
-    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals, trio.CancelScope() as scope:
+    with trio.open_signal_receiver(*ending_signals()) as signals, trio.CancelScope() as scope:
         async with background() as nursery:
             nursery.start_soon(watch)
             return await function()

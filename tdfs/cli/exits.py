@@ -29,6 +29,12 @@ class Usage(Error):
     """The command cannot be run as it was typed."""
 
 
+def ending_signals() -> list[signal.Signals]:
+    """Those on which a client tidies up and ends. Under `nohup`, a hang-up stays ignored."""
+    hang_up = [] if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN else [signal.SIGHUP]
+    return [signal.SIGINT, signal.SIGTERM, *hang_up]
+
+
 def status_of(error: BaseException) -> Exit:
     if isinstance(error, OutcomeUnknown):
         return Exit.UNKNOWN

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import os
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterator, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 from tdfs import limits
 from tdfs.cli.printable import printable, quoted, quoted_name
+from tdfs.cli.streams import STDOUT
 from tdfs.client.inspection import NodeStatus
 from tdfs.client.values import Change, Info, Receipt, Version
 from tdfs.cluster.view import View
@@ -52,7 +54,9 @@ def of_receipt(receipt: Receipt) -> Report:
 
 def of_listed(info: Info, long: bool = False) -> Report:
     details = f"{'-':>12}  {'-':<20}  " if info.is_directory else f"{info.size:>12}  {_time(info.modified)}  "
-    return Report((details if long else "") + printable(info.name), asdict(info))
+    # A program that reads the list needs the exact names.
+    name = info.name if info.name.isprintable() or not os.isatty(STDOUT) else printable(info.name)
+    return Report((details if long else "") + name, asdict(info))
 
 
 def of_version(version: Version) -> Report:

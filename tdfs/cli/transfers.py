@@ -18,7 +18,7 @@ from tdfs.client.values import Progress
 async def upload(path: str, name: str | None, atomic: bool) -> None:
     """Put a local file or directory under NAME, or else under its own name. It replaces what is there."""
     async with open_client() as fs:
-        with _progress_bar(path) as progress:
+        with progress_bar(path) as progress:
             await fs.upload(path, name, atomic=atomic, progress=progress)
 
 
@@ -28,12 +28,12 @@ async def upload(path: str, name: str | None, atomic: bool) -> None:
 async def download(name: str, path: str | None) -> None:
     """Save a file or directory at PATH, or else here under its own name."""
     async with open_client() as fs:
-        with _progress_bar(name) as progress:
+        with progress_bar(name) as progress:
             await fs.download(name, path, progress=progress)
 
 
 @contextmanager
-def _progress_bar(title: str) -> Iterator[Progress | None]:
+def progress_bar(title: str) -> Iterator[Progress | None]:
     if not (sys.stderr and sys.stderr.isatty()):
         yield None
         return

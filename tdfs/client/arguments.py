@@ -1,5 +1,8 @@
 """Checking a caller's arguments, and putting replay's refusals into words."""
 
+import errno
+import os
+from pathlib import Path
 from typing import NamedTuple
 
 from tdfs import limits
@@ -46,6 +49,12 @@ def check_key(key: str) -> str:
     if len(key.encode()) > limits.KEY_BYTES:
         raise TooLarge(f"a key holds at most {limits.KEY_BYTES} bytes")
     return key
+
+
+def check_path(path: str | os.PathLike[str]) -> Path:
+    if not os.fspath(path):  # `Path` would take it for the current directory.
+        raise FileNotFoundError(errno.ENOENT, "the local path is empty")
+    return Path(path)
 
 
 def not_found(name: str) -> NotFound:

@@ -80,7 +80,8 @@ class Files(ABC):
 
         async def delete(info: Info) -> None:
             nonlocal deleted
-            deleted += await self._delete_if_there(info.name)
+            if await self._delete_if_there(info.name):
+                deleted += 1
 
         with self._guard():
             if prefix == "":

@@ -89,8 +89,12 @@ class Scheduler:
         self._nursery = nursery
         self._graph = CommandGraph[Job[Any]](cancels=cancels)
 
+    @property
+    def closed(self) -> bool:
+        return self._nursery.cancel_scope.cancel_called
+
     def submit(self, job: Job[T], files: tuple[str, ...], order: Order = Order.FILES) -> Job[T]:
-        if self._nursery.cancel_scope.cancel_called:
+        if self.closed:
             raise RuntimeError("this tdfs client is closed")
         self._graph.add(job, files, order)
         self._start_ready()

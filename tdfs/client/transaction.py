@@ -36,7 +36,6 @@ class Transaction(Files):
         self._size = 0
         self._entered = self._ended = False
         self._failure: BaseException | None = None
-        self._release: Job[None] | None = None
 
     async def __aenter__(self) -> Self:
         if self._entered:
@@ -51,8 +50,7 @@ class Transaction(Files):
             with self._guard():
                 self._ended = True
                 await self._run(self._owner.commit, (), Order.NEEDS_ALL)
-        elif self._failure is None:
-            release = self._abort(error)
+        elif self._failure is None and (release := self._abort(error)):
             with trio.move_on_after(self._session.host.timing.farewell, shield=True):
                 await release.ended.wait()
 
@@ -122,13 +120,14 @@ class Transaction(Files):
         self._names.update(dict.fromkeys(files))
         return await self._scheduler.submit(CallJob(function), files, order).result()
 
-    def _abort(self, cause: BaseException) -> Job[None]:
+    def _abort(self, cause: BaseException) -> Job[None] | None:
         """The locks go back after the commands that are running, so that none is taken afterwards."""
-        if self._release is None:
+        if self._failure is None:
             self._failure = cause
             self._owner.given_up = True
-            self._release = self._scheduler.submit(CallJob(self._owner.give_up), (), Order.AFTER_ALL)
-        return self._release
+            if not self._scheduler.closed:  # Or else they expire, since the heartbeats have ended.
+                return self._scheduler.submit(CallJob(self._owner.give_up), (), Order.AFTER_ALL)
+        return None
 
     def _aborted(self) -> Aborted:
         if isinstance(self._failure, Conflict):

@@ -1,6 +1,7 @@
 """What each of the shell's commands does, once it is its turn. Transactions and order are not decided here."""
 
 import os
+from contextlib import nullcontext
 
 import trio
 
@@ -9,6 +10,7 @@ from tdfs.cli.exits import describe
 from tdfs.cli.reports import Print
 from tdfs.cli.shell.listening import Listening, Subject
 from tdfs.cli.shell.syntax import Statement, help_text
+from tdfs.cli.transfers import progress_bar
 from tdfs.client.api import Client
 from tdfs.client.files import Files
 from tdfs.client.inspection import ping, probe, read_log
@@ -19,8 +21,9 @@ from tdfs.names import normalise_prefix
 
 
 class Actions:
-    def __init__(self, session: Session, nursery: trio.Nursery) -> None:
+    def __init__(self, session: Session, nursery: trio.Nursery, *, show_progress: bool) -> None:
         self._session = session
+        self._show_progress = show_progress
         self.client = Client(session)
         self.listening = Listening(session, self.client, nursery)
 
@@ -48,7 +51,7 @@ class Actions:
             case "delete":
                 return await files.delete(name)
             case "upload" | "download":
-                await _transfer(statement, files)
+                await _transfer(statement, files, self._show_progress)
             case "history":
                 await reports.print_all(print, (reports.of_version(it) async for it in files.history(name)))
             case "get":
@@ -89,14 +92,16 @@ def _subject(statement: Statement) -> Subject:
     )
 
 
-async def _transfer(statement: Statement, files: Files) -> None:
+async def _transfer(statement: Statement, files: Files, show_progress: bool) -> None:
     first, second = (*statement.words, None)[:2]
     assert first is not None
     try:
-        if statement.word == "upload":
-            await files.upload(os.path.expanduser(first), second, **statement.options)  # noqa: PTH111
-        else:
-            await files.download(first, second and os.path.expanduser(second))  # noqa: PTH111
+        with progress_bar(first) if show_progress else nullcontext() as progress:
+            if statement.word == "upload":
+                path = os.path.expanduser(first)  # noqa: PTH111
+                await files.upload(path, second, progress=progress, **statement.options)
+            else:
+                await files.download(first, second and os.path.expanduser(second), progress=progress)  # noqa: PTH111
     except (OSError, ValueError) as error:
         if isinstance(error, Error):
             raise

@@ -49,7 +49,7 @@ class Interpreter:
     def __init__(self, session: Session, nursery: trio.Nursery, *, script: bool) -> None:
         self._session = session
         self._scheduler = Scheduler(nursery, cancels=script)
-        self.actions = Actions(session, nursery)
+        self.actions = Actions(session, nursery, show_progress=not script)
         self.block: Block | None = None  # As of the last line that was read.
         self.started: Block | None = None  # The last whose `txstart` has run.
         self.exited = False

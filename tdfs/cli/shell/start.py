@@ -11,7 +11,7 @@ from typing import BinaryIO
 import trio
 
 from tdfs import limits
-from tdfs.cli.exits import Exit, Usage
+from tdfs.cli.exits import Exit, Usage, ending_signals
 from tdfs.cli.shell.script import run_script
 from tdfs.cli.streams import STDIN, open_input, read_some
 from tdfs.client.session import open_session
@@ -39,7 +39,7 @@ async def run_shell(seeds: Sequence[Address], timeout: float, script: Path | Non
 
     with ExitStack() as stack, trio.CancelScope() as scope:
         source = stack.enter_context(open_script(script)).fileno() if script else STDIN
-        signals = stack.enter_context(trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP))
+        signals = stack.enter_context(trio.open_signal_receiver(*ending_signals()))
         async with background() as nursery:
             nursery.start_soon(watch)
             async with open_session(Host(), seeds, timeout) as session:

@@ -12,7 +12,7 @@ from typing import BinaryIO
 import trio
 
 from tdfs import limits
-from tdfs.client.arguments import not_found
+from tdfs.client.arguments import check_path, not_found
 from tdfs.client.files import Files
 from tdfs.client.local.tally import Tally
 from tdfs.client.source import Stream
@@ -27,7 +27,7 @@ async def download(files: Files, name: str, path: str | os.PathLike[str] | None,
     tally = Tally(progress)
     bare = "" if name == "/" else normalise(name.removesuffix("/"))
     own_name = bare.rpartition("/")[2]
-    target = Path(own_name if path is None else path)
+    target = Path(own_name) if path is None else check_path(path)
     if not name.endswith("/") and (latest := await files._latest(bare, contents=False)).stat.exists:
         tally.total = latest.stat.size
         if path is not None and (target.is_dir() or os.fspath(path).endswith("/")):

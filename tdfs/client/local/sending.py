@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import trio
 
 from tdfs import limits
-from tdfs.client.arguments import write_options
+from tdfs.client.arguments import check_path, write_options
 from tdfs.client.files import Files
 from tdfs.client.local.tally import Tally
 from tdfs.client.upload import Upload
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 async def upload(
     files: Files, path: str | os.PathLike[str], name: str | None, atomic: bool, progress: Progress | None
 ) -> int:
-    local, tally = Path(path), Tally(progress)
+    local, tally = check_path(path), Tally(progress)
     own_name = Path(os.path.abspath(local)).name  # noqa: PTH100 - `resolve` would name a link after its target.
     if not local.is_dir():
         name = own_name if name is None else name + own_name if name.endswith("/") else name
