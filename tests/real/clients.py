@@ -7,6 +7,7 @@ import sys
 from contextlib import suppress
 from functools import partial
 from itertools import count
+from pathlib import Path
 
 import trio
 
@@ -66,6 +67,13 @@ async def vote_on_one(fs, voter, other):
     async with fs.transaction(voter, other) as tx:
         await tx.put(voter, "new")
         await tx.put(other, "new")
+
+
+async def stage(fs, name, path):
+    """Stage a local file's contents, and never commit."""
+    async with fs.stage(name, create=True) as staged:
+        await staged.write(0, Path(path).read_bytes())
+        await trio.sleep_forever()
 
 
 async def main(program, seeds, *arguments):

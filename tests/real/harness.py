@@ -1,5 +1,6 @@
 """Real node processes that a test may kill, stop and restart, and the programs that talk to them."""
 
+import json
 import os
 import signal
 import socket
@@ -14,7 +15,6 @@ from typing import NamedTuple
 import trio
 
 import tdfs
-from tdfs import limits
 from tdfs.cluster.address import Address
 from tdfs.cluster.config import ClusterConfig, Founder, format_config
 from tdfs.local import LOOPBACK, LocalCluster
@@ -162,15 +162,26 @@ def _words(command):
 
 
 class Cluster(LocalCluster):
-    """Coordinators c1, c2... and twopc nodes twopc1, twopc2... `start` and `stop` are those of `LocalCluster`."""
+    """Coordinators c1, c2... and twopc nodes twopc1, twopc2... `start` and `stop` are those of `LocalCluster`.
 
-    def __init__(self, path, ports, coordinators=3, per_file=3, twopc=1, lock_timeout=limits.LOCK_TIMEOUT):
+    `settings` go in the cluster file. `timing` replaces fields of the nodes' `Timing`, which no user can do.
+    """
+
+    def __init__(self, path, ports, coordinators=3, per_file=3, twopc=1, timing=None, **settings):
         founders = tuple(Founder(f"c{n + 1}", Address(LOOPBACK, ports[n])) for n in range(coordinators))
-        super().__init__(path, ClusterConfig(per_file, founders, lock_timeout), twopc)
+        super().__init__(path, ClusterConfig(per_file, founders, **settings), twopc)
+        self.timing = timing or {}
         self.seeds = ",".join(map(str, self.addresses))
         self.file = path / "cluster.toml"
         path.mkdir(parents=True, exist_ok=True)
         self.file.write_text(format_config(self.config))
+
+    def command(self, name):
+        command = super().command(name)
+        if self.timing:
+            module = command.index("-m")
+            command[module : module + 2] = [str(Path(__file__).with_name("hasty_node.py")), json.dumps(self.timing)]
+        return command
 
     def address(self, name):
         return self.config.founder(name).address

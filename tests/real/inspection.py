@@ -6,7 +6,7 @@ from tdfs.cli import reports
 from tdfs.client.inspection import probe, read_log
 from tdfs.client.session import open_session
 from tdfs.host import Host
-from tdfs.net.messages import Fetch, Slots
+from tdfs.net.messages import Fetch, Read, Slots, Snapshot
 from tests.real.harness import PATIENCE, eventually_async
 
 
@@ -34,9 +34,17 @@ class Inspector:
 
     async def learned(self, coordinator, name):
         """Return the slots that this one coordinator has learned, or None if it does not answer."""
-        (link,) = [link for link in self._session.peers.links if link.member.name == coordinator]
-        reply = await self._session.peers.ask(link, name, Fetch(0), self._session.deadline())
+        reply = await self.ask(coordinator, name, Fetch(0))
         return reply.slots if isinstance(reply, Slots) else None
+
+    async def has_learned(self, coordinator, name, version):
+        reply = await self.ask(coordinator, name, Read())
+        return isinstance(reply, Snapshot) and reply.stat.version >= version
+
+    async def ask(self, coordinator, name, request):
+        """Return one coordinator's reply to a raw request, or None."""
+        (link,) = [link for link in self._session.peers.links if link.member.name == coordinator]
+        return await self._session.peers.ask(link, name, request, self._session.deadline())
 
     async def unlocked(self):
         """Whether every coordinator is up, and holds no lock."""

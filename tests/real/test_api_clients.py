@@ -1,5 +1,7 @@
 """Connecting, cancelling and closing, and clusters of other shapes."""
 
+from contextlib import AsyncExitStack
+
 import pytest
 import trio
 
@@ -77,6 +79,14 @@ async def test_a_closed_client_says_so(cluster, name, call):
     }
     with trio.fail_after(PATIENCE / 2), pytest.raises(RuntimeError, match="client is closed"):
         await calls[call]()
+
+
+async def test_an_exception_leaves_a_transaction_as_itself_after_its_client_is_closed(cluster, name):
+    with pytest.raises(KeyError):
+        async with AsyncExitStack() as outer:
+            async with cluster.connect() as fs:
+                await outer.enter_async_context(fs.transaction(name))
+            raise KeyError
 
 
 async def test_closing_a_client_ends_the_calls_that_wait(cluster, fs, name):

@@ -101,15 +101,25 @@ async def test_a_listing_is_sorted_across_pages_and_leaves_out_deleted_files(fs,
     assert listed == [(each, len(each)) for each in sorted(names)]
 
 
-async def test_the_largest_write_fits_and_one_more_byte_is_refused(cluster, fs, name):
+async def test_a_write_may_be_larger_than_any_entry(cluster, fs, name):
     data = bytes(range(256)) * (limits.WRITE_BYTES // 256)
-    assert len(data) >= 4 * 2**20
-    await fs.create(name, data)
-    with pytest.raises(tdfs.TooLarge):
-        await fs.put(name, data + b"!")
+    await fs.create(name, data + b"!")
     await fs.append(name, "tail")
     async with cluster.connect() as other:
-        assert await other.get(name) == data + b"tail"
+        assert await other.get(name) == data + b"!tail"
+
+
+async def test_the_largest_file_fits_and_one_more_byte_is_refused(fs, name):
+    await fs.write(name, limits.FILE_BYTES - 1, "x", create=True)
+    with pytest.raises(tdfs.TooLarge):
+        await fs.append(name, "!")
+    with pytest.raises(tdfs.TooLarge):
+        await fs.write(name, limits.FILE_BYTES, "!")
+    with pytest.raises(tdfs.TooLarge):
+        await fs.truncate(name, limits.FILE_BYTES + 1)
+    with pytest.raises(tdfs.TooLarge, match="stream"):
+        await fs.get(name)
+    assert await fs.get(name, offset=limits.FILE_BYTES - 2) == b"\0x"
 
 
 async def test_a_bad_name_is_refused_by_every_call(fs):

@@ -27,7 +27,7 @@ async def test_a_listener_hears_a_missing_file_come_change_and_go(cluster, fs, n
             (3, "put", 0, b"d"),
             (4, "delete", 0, b""),
         ]
-        assert await anext(changes) == tdfs.Change(name, 5, "create", 0, b"")
+        assert await anext(changes) == tdfs.Change(name, 5, "create", 0, b"", 0, 0)
 
 
 async def test_a_listener_starts_with_the_first_change_after_its_entry(fs, name):

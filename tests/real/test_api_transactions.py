@@ -183,6 +183,6 @@ async def test_a_transaction_past_a_limit_is_too_large_and_changes_nothing(fs, p
             pass
     with pytest.raises(tdfs.TooLarge):
         async with fs.transaction(a) as tx:
-            await tx.put(a, bytes(limits.WRITE_BYTES))
-            await tx.append(a, "!")
+            for _ in range(limits.TRANSACTION_WRITES + 1):
+                await tx.append(a, "!")
     assert await fs.get(a) == b"old"

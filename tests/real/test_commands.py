@@ -100,12 +100,21 @@ def test_listen_prints_each_change_until_it_is_interrupted(cli, name, spawn):
     assert (status, err.strip()) == (130, "")
     assert out.decode().splitlines() == [f'{name} 1 create "a\\n"', f'{name} 2 append "\\u001b[2J"', f"{name} 3 delete"]
     first = json.loads(as_json.out.splitlines()[0])
-    assert first == {"name": name, "version": 2, "kind": "append", "offset": 2, "data": "\x1b[2J"}
+    assert first == {
+        "name": name,
+        "version": 2,
+        "kind": "append",
+        "offset": 2,
+        "length": 4,
+        "size": 6,
+        "data": "\x1b[2J",
+    }
 
 
-def test_more_input_than_a_write_holds_is_refused(cluster, name):
-    line = cluster.tdfs("put", name, "--create", input=bytes(limits.WRITE_BYTES + 1)).failed(1)
-    assert str(limits.WRITE_BYTES) in line
+def test_more_input_than_an_entry_holds_is_streamed(cluster, cli, name):
+    data = bytes(range(256)) * (limits.WRITE_BYTES // 256) + b"!"
+    cluster.tdfs("put", name, "--create", input=data).ok()
+    assert cli("get", name).ok() == data
 
 
 @pytest.mark.parametrize("command", ["get", "shell"])

@@ -4,7 +4,9 @@ from contextlib import suppress
 
 import trio
 
+from tdfs.codec import encode
 from tdfs.local import LOOPBACK
+from tests.real.harness import Cluster
 
 BROKEN = (OSError, trio.BrokenResourceError, trio.ClosedResourceError)
 
@@ -16,6 +18,7 @@ class Proxy:
         self._random = random
         self._connections = {}
         self.swallowing = set()  # Directions, "requests" or "replies", in which nothing arrives.
+        self.shunned = set()  # Nodes whose connections carry nothing either way.
         self.tearing = 0.0  # The chance that a connection ends in the middle of what it carries.
 
     async def run(self, task_status=trio.TASK_STATUS_IGNORED):
@@ -30,15 +33,18 @@ class Proxy:
             async with await trio.open_tcp_stream(LOOPBACK, self._target) as node, trio.open_nursery() as nursery:
                 scope = nursery.cancel_scope
                 self._connections[scope] = None
-                nursery.start_soon(self._carry, caller, node, "requests", scope)
-                await self._carry(node, caller, "replies", scope)
+                greeting = bytearray()  # The caller speaks first, and gives its name.
+                nursery.start_soon(self._carry, caller, node, "requests", greeting, scope)
+                await self._carry(node, caller, "replies", greeting, scope)
 
-    async def _carry(self, source, sink, direction, scope):
+    async def _carry(self, source, sink, direction, greeting, scope):
         lost = False  # TCP never leaves a gap: after a loss, the connection stays silent.
         try:
             with suppress(*BROKEN):
                 async for data in source:
-                    lost |= direction in self.swallowing
+                    if not greeting:
+                        greeting += data
+                    lost |= direction in self.swallowing or any(encode(node) in greeting for node in self.shunned)
                     if lost:
                         continue
                     if self._random.random() < self.tearing:
@@ -48,3 +54,16 @@ class Proxy:
         finally:
             self._connections.pop(scope, None)
             scope.cancel()
+
+
+class ProxiedCluster(Cluster):
+    """The advertised addresses are those of proxies, so they carry the coordinators' own connections too."""
+
+    def __init__(self, path, ports, random, **options):
+        super().__init__(path, ports, **options)
+        self._bound = dict(zip(self.coordinators, ports[len(self.coordinators) :], strict=False))
+        self.proxies = {name: Proxy(self.address(name).port, port, random) for name, port in self._bound.items()}
+
+    def command(self, name):
+        listen = ["--listen", f"{LOOPBACK}:{self._bound[name]}"] if name in self._bound else []
+        return [*super().command(name), *listen]

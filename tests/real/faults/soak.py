@@ -20,15 +20,14 @@ from random import Random
 import click
 import trio
 
-from tdfs.local import LOOPBACK
 from tdfs.tasks import background, ungrouped
 from tests.proof.checkers import check
 from tests.proof.client import Client
 from tests.proof.history import Outcome, Transaction
 from tests.proof.recorder import Recorder, load
 from tests.proof.workloads import final_reads
-from tests.real.faults.proxy import Proxy
-from tests.real.harness import PATIENCE, ROOT, Cluster, Program, eventually_async, reserve_ports
+from tests.real.faults.proxy import ProxiedCluster
+from tests.real.harness import PATIENCE, ROOT, Program, eventually_async, reserve_ports
 from tests.real.inspection import inspect
 
 ROUND_SECONDS = 60
@@ -36,20 +35,8 @@ CLIENTS = ["u1", "u2", "u3"]
 NEMESES = 2  # Faults overlap, so at times there is no majority.
 LONGEST_FAULT = 1.5  # Beyond the lock timeout.
 LONGEST_CALM = 0.6
-LOCK_TIMEOUT = 1.0
-
-
-class ProxiedCluster(Cluster):
-    """The advertised addresses are those of proxies, so they carry the coordinators' own connections too."""
-
-    def __init__(self, path, ports, random):
-        super().__init__(path, ports, twopc=2, lock_timeout=LOCK_TIMEOUT)
-        self._bound = dict(zip(self.coordinators, ports[len(self.coordinators) :], strict=False))
-        self.proxies = {name: Proxy(self.address(name).port, port, random) for name, port in self._bound.items()}
-
-    def command(self, name):
-        listen = ["--listen", f"{LOOPBACK}:{self._bound[name]}"] if name in self._bound else []
-        return [*super().command(name), *listen]
+# The checkers hold a listener to every change, however long it was stopped, so nothing may be compacted.
+SETTINGS = {"lock_timeout": 1.0, "retention": 1e9, "retained_versions": 10**9}
 
 
 class Round:
@@ -203,7 +190,7 @@ def run_round(path, seconds, random):
     """Return the figures, or raise if a promise is broken, a process fails, or the cluster does not heal."""
     figures = Counter()
     with ExitStack() as stack, ungrouped():
-        cluster = ProxiedCluster(path, stack.enter_context(reserve_ports()), random)
+        cluster = ProxiedCluster(path, stack.enter_context(reserve_ports()), random, twopc=2, **SETTINGS)
         stack.callback(cluster.close)
         round = Round(cluster, random, figures, stack)
         trio.run(round.play, seconds)

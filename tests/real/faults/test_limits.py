@@ -3,6 +3,7 @@
 import resource
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
+from random import Random
 
 import pytest
 import trio
@@ -93,10 +94,16 @@ async def until_closed(stream):
 
 
 async def assert_serves(cluster, name):
-    data = bytes(limits.WRITE_BYTES)
+    data = Random(name).randbytes(limits.WRITE_BYTES)  # Chunks that are alike would be sent only once.
     async with cluster.connect() as writer, cluster.connect() as reader:
         await writer.put(name, data, create=True)
         assert await reader.get(name) == data
+
+
+async def make_a_full_reply(cluster, name):
+    """A gap needs no chunk, so a `Read` of it is answered at once, and in full."""
+    async with cluster.connect() as fs:
+        await fs.truncate(name, limits.READ_BYTES, create=True)
 
 
 async def test_the_longest_name_works_and_a_longer_one_is_refused(fs, name):
@@ -141,13 +148,15 @@ async def test_a_transaction_over_too_many_files_is_refused(fs, name):
             pass
 
 
-async def test_a_transaction_of_too_many_bytes_is_refused_whole(fs, name):
-    data = bytes(limits.WRITE_BYTES)
-    with pytest.raises(tdfs.TooLarge, match=f"{limits.TRANSACTION_BYTES} bytes"):
-        async with fs.transaction() as tx:
-            for number in range(limits.TRANSACTION_BYTES // len(data) + 1):
-                await tx.create(f"{name}/{number}", data)
-    assert not [info async for info in fs.list(f"{name}/")]
+async def test_a_transaction_of_more_small_writes_than_its_votes_hold_works(fs, name):
+    data = bytes(range(256)) * (limits.INLINE_BYTES // 256)
+    writes = limits.WRITE_BYTES // len(data) + 1
+    names = [f"{name}/{number}" for number in range(limits.TRANSACTION_INLINE_BYTES // limits.WRITE_BYTES + 1)]
+    async with fs.transaction() as tx:
+        for file in names * writes:
+            await tx.append(file, data, create=True)
+    for file in names:
+        assert await fs.get(file) == data * writes
 
 
 async def test_a_connection_past_the_limit_is_told_so_until_others_leave(cluster, name):
@@ -190,7 +199,7 @@ async def test_unfinished_frames_are_bounded_over_all_connections(cluster, name)
 
 @pytest.mark.usefixtures("fresh")
 async def test_unread_replies_are_bounded_over_all_connections(cluster, name):
-    await assert_serves(cluster, name)
+    await make_a_full_reply(cluster, name)
     async with crowd_at(cluster) as crowd:
         streams = [await crowd.enter() for _ in range(MEMORY_CAP // limits.READ_BYTES // 2)]
         for stream in streams:
@@ -201,7 +210,7 @@ async def test_unread_replies_are_bounded_over_all_connections(cluster, name):
 
 
 async def test_an_idle_connection_keeps_nothing_of_its_last_frames(cluster, name):
-    await assert_serves(cluster, name)
+    await make_a_full_reply(cluster, name)
     async with crowd_at(cluster) as crowd:
         for _ in range(MEMORY_CAP // limits.READ_BYTES):
             stream = await crowd.enter()
@@ -221,11 +230,5 @@ async def test_connections_that_never_greet_make_way_and_take_no_place(cluster, 
 
 @pytest.mark.usefixtures("fresh")
 async def test_more_large_writes_and_reads_than_fit_at_once_all_get_their_turn(cluster, name):
-    data = bytes(limits.WRITE_BYTES)
-
-    async def write_and_read(number):
-        async with cluster.connect() as writer, cluster.connect() as reader:
-            await writer.create(f"{name}/{number}", data)
-            assert await reader.get(f"{name}/{number}") == data
-
-    await each(write_and_read, range(limits.BUFFER_BYTES // len(data) + 2))
+    numbers = range(limits.BUFFER_BYTES // limits.WRITE_BYTES + 2)
+    await each(lambda number: assert_serves(cluster, f"{name}/{number}"), numbers)

@@ -1,0 +1,98 @@
+"""What the tests of files share."""
+
+from contextlib import asynccontextmanager
+from itertools import count
+from random import Random
+
+import trio
+
+import tdfs
+from tdfs.client.api import Client
+from tdfs.client.session import open_session
+from tdfs.extents import chunk_id
+from tdfs.host import Host, Tcp
+from tdfs.limits import CHUNK_BYTES, Timing
+from tests.real.harness import PATIENCE, eventually_async
+
+# Old versions and unused chunks go within seconds. A lease still outlasts the pauses of a busy machine.
+HASTY = {"lease": 3.0, "fold": 0.1, "sweep": 0.1, "listener_lag": 0.1}
+
+
+def noise(seed, size):
+    """No two chunks of it are alike, so none is shared."""
+    return Random(seed).randbytes(size)
+
+
+def chunks_on_disk(cluster, data, coordinators=None):
+    """Return the chunk files that hold parts of `data`, if it was put whole."""
+    ids = [chunk_id(data[start : start + CHUNK_BYTES]).hex() for start in range(0, len(data), CHUNK_BYTES)]
+    paths = [cluster.path / node / "chunks" / id for node in coordinators or cluster.coordinators for id in ids]
+    return [path for path in paths if path.exists()]
+
+
+def name_in(inspector, prefix, wanted):
+    """Return a name whose group, as a set, is a wanted one."""
+    return next(name for n in count() if wanted(set(inspector.group(name := f"{prefix}/{n}"))))
+
+
+def make_tree(root, files):
+    for name, data in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_bytes(data)
+    return root
+
+
+def read_tree(root):
+    return {path.relative_to(root).as_posix(): path.read_bytes() for path in root.rglob("*") if path.is_file()}
+
+
+async def names(files, prefix, **options):
+    return [info.name.removeprefix(prefix) async for info in files.list(prefix, **options)]
+
+
+async def take(changes, number):
+    with trio.fail_after(PATIENCE):
+        return [await anext(changes) for _ in range(number)]
+
+
+async def compacted(fs, name, version):
+    """Wait until no coordinator keeps a version."""
+
+    async def gone():
+        try:
+            await fs.stat(name, version=version)
+        except tdfs.Compacted:
+            return True
+        return False
+
+    await eventually_async(gone)
+
+
+class Meter(Tcp):
+    """Counts the bytes that a client sends and receives."""
+
+    moved = 0
+
+    async def connect(self, address):
+        stream = await super().connect(address)
+        send, receive = stream.send_all, stream.receive_some
+
+        async def send_all(data):
+            self.moved += len(data)
+            await send(data)
+
+        async def receive_some(most=None):
+            data = await receive(most)
+            self.moved += len(data)
+            return data
+
+        stream.send_all, stream.receive_some = send_all, receive_some
+        return stream
+
+
+@asynccontextmanager
+async def connect(cluster, network=None):
+    """A client that keeps the cluster's own timing."""
+    host = Host(network=network or Tcp(), timing=Timing(**cluster.timing))
+    async with open_session(host, cluster.addresses, PATIENCE) as session:
+        yield Client(session)
