@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import trio
 
-from tests.store.sample import live
+from tests.store.sample import live, opened
 
 MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None
 
@@ -14,6 +14,13 @@ def path():
     """Where a sync costs nothing: the sweeps open thousands of stores."""
     with tempfile.TemporaryDirectory(dir=MEMORY) as parent:
         yield Path(parent) / "store"
+
+
+@pytest.fixture
+async def replicas(path):
+    path.mkdir()
+    with opened(path) as replicas:
+        yield replicas
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,6 @@ import pytest
 
 from tdfs.entries import KeyUse
 from tdfs.store.faults import Damaged
-from tests.store.sample import opened
 
 NAMES = ["a", "a/b", "é"]
 KEYS = ["k", "k\0", "kk", "\uffff", "🌍"]
@@ -15,13 +14,6 @@ PLACES = [(name, key, version) for name in NAMES for key in KEYS for version in 
 
 def use_at(version):
     return KeyUse(b"digest", version, 0, 1)
-
-
-@pytest.fixture
-async def replicas(path):
-    path.mkdir()
-    with opened(path) as replicas:
-        yield replicas
 
 
 @pytest.mark.parametrize("seed", range(3))

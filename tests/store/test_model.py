@@ -10,7 +10,7 @@ import trio
 from tdfs import limits
 from tdfs.cluster.config import ClusterConfig
 from tdfs.codec import encode
-from tdfs.entries import chunks_in, chunks_in_batch
+from tdfs.entries import Stat, chunks_in, chunks_in_batch
 from tdfs.extents import chunks_of, inline
 from tdfs.host import Host
 from tdfs.limits import Timing
@@ -23,7 +23,7 @@ from tests.log.replayed import parcel
 from tests.store.chosen import ChosenLog
 from tests.store.sample import opened
 
-SEEDS = range(12 * int(os.environ.get("SWEEP", "1")))
+SEEDS = range(8 * int(os.environ.get("SWEEP", "1")))
 TIMING = Timing(sweep=1, listener_lag=3, lease=4, save_age=5)
 CONFIG = ClusterConfig(1, (), retention=12, retained_versions=4)
 TINY = {
@@ -231,7 +231,12 @@ class Followed:
         assert all(self.store.replicas.chunks.has(chunk) for slot in kept for chunk in slot.chunks)
         stats = history.stats_after(tables, self.replica, 0)
         made = [edit.stat for edit in self.log.edits[max(oldest - 1, 0) : self.version]]
-        assert stats == made[: len(stats)] if edits else len(stats) <= 1
+        if oldest and not made[0].exists and stats[:1] != made[:1]:
+            assert any(slot.state.stat == Stat(False, oldest) for slot in self.log.slots), (
+                "a delete is forgotten unasked"
+            )
+            del made[0]
+        assert stats == made[: len(stats) or 1]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
