@@ -111,10 +111,12 @@ class Interpreter:
                 await block.abort()
             raise error
 
+        trees = tuple(tree for word in meant.words for tree in _perhaps_meant(word))
+        files = (*meant.files, *trees)
         if block:
-            block.files.update(dict.fromkeys(meant.files))
+            block.files.update(dict.fromkeys(files))
             return self._scheduler.submit(CallJob(fail), (), Order.AFTER_ALL)
-        return self._scheduler.submit(CallJob(fail), meant.files)
+        return self._scheduler.submit(CallJob(fail), files, Order.AFTER_ALL if trees else Order.FILES)
 
     def _end(self, block: Block, *, commit: bool) -> Job[Any]:
         self.block = None
@@ -149,11 +151,21 @@ def _touched(statement: Statement) -> tuple[str, ...]:
     if statement.word in ("upload", "download"):
         first, second = words[0], words[1] if len(words) > 1 else os.path.basename(words[0].rstrip("/"))  # noqa: PTH119
         path, name = (first, second) if statement.word == "upload" else (second, first)
-        name, path = name.strip("/"), f"\0{os.path.abspath(path)}"  # noqa: PTH100 - No name has a NUL.
+        name, path = name.strip("/"), _local(path)
         return name, Tree(f"{name}/" if name else ""), path, Tree(f"{path}/")
     if words and statement.word in ("delete", "listen", "unlisten"):
         return (Tree(words[0].removeprefix("/")),)
     return tuple(dict.fromkeys(statement.files))
+
+
+def _perhaps_meant(word: str) -> tuple[Tree, ...]:
+    """Return all that an argument of a mistyped line may stand for: a name, a path, or a path's own name."""
+    word = unicodedata.normalize("NFC", word)
+    return Tree(word.strip("/")), Tree(_local(word)), Tree(word.rstrip("/").rpartition("/")[2])
+
+
+def _local(path: str) -> str:
+    return f"\0{os.path.abspath(path)}"  # noqa: PTH100 - No name has a NUL.
 
 
 @asynccontextmanager

@@ -3,6 +3,7 @@
 import difflib
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -57,6 +58,7 @@ OPTIONS = {
     "ls": {"--long": ("", "show sizes and times"), "--one-level": ("", "show what lies beyond the next / as one")},
 }
 _MAKE_PREFIX = {"recursive", "prefix"}  # With these, the FILE is a PREFIX.
+_WIDE = {"rename", "delete", "upload", "download"}  # These may touch more than the one file that they name first.
 _ALIASES = {"quit": "exit"}
 
 _RULES = """\
@@ -165,6 +167,14 @@ def _key(text: str) -> str:
 
 
 def _guess(word: str, rest: str) -> Statement:
+    """Of a wide command, `words` has every argument: any of them may have been meant as a name, or as a path."""
+    if word in _WIDE:
+        words, position = [], 0
+        with suppress(Usage):
+            while position < len(rest):
+                argument, position = _next_argument(rest, position)
+                words.append(argument)
+        return Statement(word, words=tuple(filter(None, words)))
     try:
         start = _read_options(word, rest)[1]
         return Statement(word, (normalise(_next_argument(rest, start)[0]),))

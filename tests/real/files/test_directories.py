@@ -188,3 +188,24 @@ def test_the_prompt_shows_a_progress_bar_too(cluster, tmp_path, name):
             terminal.expect_exact("\x1b[?2004h")
             terminal.send(f"{line}\r")
             assert terminal.expect([r"100%.*?2\.0/2\.0 MiB", r"\x1b\[\?2004h"]) == 0
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "downlod NAME out",
+        "download NAME my copy",
+        "download --atomic NAME out",
+        "upload --atomc dir NAME",
+        "uplod some/NAME",
+        "renme other NAME/f",
+        "rename --overwite other NAME/f",
+        "delete --recursve NAME/",
+    ],
+)
+def test_a_mistyped_line_holds_back_the_later_ones_on_any_file_that_it_may_have_meant(cli, script, name, line):
+    cli("create", f"{name}/f", "only copy").ok()
+    result = script(f"{line}\ndelete NAME/f\ncreate unrelated/NAME\n".replace("NAME", name))
+    assert result.status == 2 and "line 2: not run" in result.err
+    assert cli("get", f"{name}/f").ok() == b"only copy"
+    cli("stat", f"unrelated/{name}").ok()
