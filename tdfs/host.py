@@ -11,6 +11,7 @@ import trio
 
 from tdfs.cluster.address import Address
 from tdfs.limits import Timing
+from tdfs.meter import Meter
 
 T = TypeVar("T")
 
@@ -38,6 +39,7 @@ class Host:
     timing: Timing = field(default_factory=Timing)
     wall_clock: Callable[[], float] = time.time
     counts: Counter[str] = field(default_factory=Counter)  # How often each path off the fast one has run.
+    meter: Meter | None = None
     threads: Callable[[Callable[[], Any]], Awaitable[Any]] = trio.to_thread.run_sync
 
     async def blocking(self, function: Callable[[], T]) -> T:

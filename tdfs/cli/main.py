@@ -7,13 +7,13 @@ from pathlib import Path
 import click
 import trio
 
-from tdfs.cli import cluster, files, transfers
+from tdfs.cli import certs, cluster, files, mirror, transfers
 from tdfs.cli.exits import Exit, complain, run_program
 from tdfs.cli.options import Target, connection_options, timeout_option
 from tdfs.cli.streams import STDIN
 
 
-@click.group(commands=[*files.COMMANDS, *transfers.COMMANDS, *cluster.COMMANDS])
+@click.group(commands=[*files.COMMANDS, *transfers.COMMANDS, *mirror.COMMANDS, *cluster.COMMANDS, *certs.COMMANDS])
 @connection_options
 @click.version_option(package_name="tdfs")
 def tdfs() -> None:

@@ -1,0 +1,5 @@
+"""`tdfs certs`."""
+
+import click
+
+COMMANDS: list[click.Command] = []

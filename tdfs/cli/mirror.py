@@ -1,0 +1,5 @@
+"""`tdfs mirror`."""
+
+import click
+
+COMMANDS: list[click.Command] = []

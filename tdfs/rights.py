@@ -1,0 +1,19 @@
+"""What a certificate allows. Without TLS, every caller has all rights."""
+
+from enum import StrEnum
+
+
+class Rights(StrEnum):
+    NODE = "node"
+    ADMIN = "admin"
+    READ_WRITE = "read-write"
+    READ_ONLY = "read-only"
+
+    @property
+    def writes(self) -> bool:
+        return self is not Rights.READ_ONLY
+
+    @property
+    def governs(self) -> bool:
+        """Whether it may change the membership, and seal buckets."""
+        return self is Rights.NODE or self is Rights.ADMIN
