@@ -33,6 +33,7 @@ class Role(StrEnum):
     CLIENT = "client"
     COORDINATOR = "coordinator"
     TWOPC = "twopc"
+    RESTORE = "restore"
 
 
 class Phase(IntEnum):
@@ -45,6 +46,15 @@ class Phase(IntEnum):
     COMMITTED = 4
 
 
+class KeyUse(Value, frozen=True, tag=5):
+    """The append that a key stands for. It is also the result of repeating it."""
+
+    digest: Digest
+    version: Count
+    offset: Count
+    size: Count
+
+
 class Write(Value, frozen=True, tag=1):
     """`size` is that of the new contents, of what is appended, or for a `WRITE`, where its last extent stops."""
 
@@ -55,6 +65,7 @@ class Write(Value, frozen=True, tag=1):
     if_version: Count | None = None  # A missing file compares as 0.
     key: Key = ""  # An append with a key applies once.
     digest: Digest = b""  # Of the bytes that go with the key.
+    restored: Annotated[tuple[tuple[Key, KeyUse], ...], Meta(max_length=limits.PAGE_ROWS)] = ()  # Keys from a backup.
 
     def __post_init__(self) -> None:
         check_extents(self.extents, self.size)
@@ -127,7 +138,8 @@ def decode_batch(value: bytes) -> Batch:
 def weight(entry: Entry) -> int:
     """About how many bytes an entry takes."""
     if isinstance(entry, Write):
-        return 56 + 2 * len(entry.key) + sum([64 + len(extent.data) for extent in entry.extents])
+        keys = 2 * len(entry.key) + (4 * limits.KEY_BYTES + 64) * len(entry.restored)
+        return 56 + keys + sum([64 + len(extent.data) for extent in entry.extents])
     if isinstance(entry, TryTXCommit):
         return sum(map(weight, entry.writes)) + sum(len(name.encode()) + 3 for name in entry.files)
     return 80 * len(entry.commits) + 16 if isinstance(entry, Forget) else 80
@@ -190,15 +202,6 @@ class Standing(Value, frozen=True, tag=4):
     stat: Stat
 
 
-class KeyUse(Value, frozen=True, tag=5):
-    """The append that a key stands for. It is also the result of repeating it."""
-
-    digest: Digest
-    version: Count
-    offset: Count
-    size: Count
-
-
 Result = Written | KeyUse | Refused | Busy | Standing
 # A parcel's results, one for each entry. None: replay skipped it, and cannot tell whether it ever applied.
 Results = tuple[Result, ...] | None
@@ -211,3 +214,4 @@ class Edit(Value, frozen=True):
     offset: Count
     length: Count
     extents: tuple[Extent, ...]
+    tx: TxId = ""  # The transaction that made it, if any.

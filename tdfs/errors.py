@@ -53,8 +53,20 @@ class TooLarge(Error):
     """The call exceeds a limit on size."""
 
 
+class Forbidden(Error, PermissionError):
+    """The client's certificate does not allow the call, which is certainly not done."""
+
+
+class Replaced(Error):
+    """A restored backup has taken the place of the client's cluster. Connect again, and trust no earlier version."""
+
+
 class Conflict(Aborted):
     """The transaction lost a lock to another. Running it again may succeed."""
+
+
+class ChunksGone(Unavailable):
+    """A majority of the group lacks a chunk, and cannot get it."""
 
 
 class Cancelled(Error):

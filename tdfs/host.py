@@ -1,5 +1,7 @@
 """All that a role takes from the world, so that a simulator can hand it another."""
 
+import os
+import socket
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
@@ -41,6 +43,7 @@ class Host:
     counts: Counter[str] = field(default_factory=Counter)  # How often each path off the fast one has run.
     meter: Meter | None = None
     threads: Callable[[Callable[[], Any]], Awaitable[Any]] = trio.to_thread.run_sync
+    label: str = field(default_factory=lambda: f"{socket.gethostname()} pid {os.getpid()}")  # For `status`.
 
     async def blocking(self, function: Callable[[], T]) -> T:
         """Run what would hold up every other task: hashing, or a file's reads and syncs."""

@@ -61,6 +61,9 @@ KEPT_VERDICTS = 10_000
 KEPT_SENDERS = 32  # A file that remembers fewer senders is not worth a slot to forget them.
 
 # The command line.
+SHOWN_TRANSACTIONS = 100  # By `status`, of each coordinator's open ones.
+SHOWN_FILES = 8  # Of each of those.
+HEALTHY_LAG = 30.0  # Seconds of catching up. A busy coordinator is always a moment behind.
 PRINT_BYTES = 64 * KIB  # Of output that one command gathers before it prints, or waits for its turn.
 SCRIPT_LINES = 2 * BATCH_ENTRIES  # Read ahead of the output: enough to fill a batch while another runs.
 SCRIPT_LINE_BYTES = 8 * WRITE_BYTES  # The largest write, with every byte escaped.
@@ -71,6 +74,8 @@ LOCAL_PORT_WAIT = 1.0  # The nodes of a run that was just killed may still be on
 
 RETENTION = 3600.0  # Time enough to notice a bad write and read what it replaced.
 RETAINED_VERSIONS = 1000  # Bounds what a busy file keeps.
+HEAL_AFTER = 600.0  # Longer than a reboot or an upgrade, after which moving the buckets would be wasted work.
+RESTORE_GAP = 10**9  # Versions. No file gains so many between a backup and the loss of its cluster.
 DEFAULT_TIMEOUT = 10.0
 LOCK_TIMEOUT = 5.0  # Long enough for a busy owner to be heard, short enough to wait out.
 LOCK_MAX_AGE = 3600.0  # Long enough for a person at the shell.
@@ -110,6 +115,12 @@ class Timing:
     fold: float = 1.0  # Between folds of the journal.
     farewell: float = 1.0  # The longest that a client waits for its locks to be given back.
     reopen: float = 1.0  # After a failed write, before the store is opened again.
+
+    # Membership and repair.
+    step: float = 0.05  # Between two steps of a move, so that callers who waited for one get their turn.
+    stalled_step: float = 1.0  # Each later member of the roster's group waits this much longer to plan one.
+    scrub: float = 24 * 3600.0  # Of running time, between two checks of all that a store holds.
+    scrub_step: float = 0.02  # After each MiB or so, which keeps the scrub to about 50 MiB/s.
 
     # Forgetting.
     forget_commits: float = 5.0  # Lets many commits share one entry.

@@ -207,6 +207,8 @@ def _write(state: FileState, write: Write, time: float, effects: Effects) -> tup
     effects.edits.append(edit_of(write, result))
     if write.key:
         effects.keys[write.key] = use_of(write, result)
+    for key, use in write.restored:
+        effects.keys[key] = replace(use, version=result.stat.version)
     return replace(state, stat=result.stat), result
 
 
@@ -216,7 +218,7 @@ def _all_succeed(state: FileState, writes: tuple[Write, ...], effects: Effects) 
         return False
     for write in writes:
         result = try_write(stat, write, 0.0)
-        if not isinstance(result, Written):
+        if write.restored or not isinstance(result, Written):
             return False
         stat = result.stat
     return True
@@ -228,6 +230,7 @@ def _commit(state: FileState, effects: Effects) -> FileState:
     for write in state.voted:
         state, result = _write(state, write, state.voted_time, effects)
         assert isinstance(result, Written), "the vote checked it, and the lock has held since"
+        effects.edits[-1] = replace(effects.edits[-1], tx=lock.tx)
     return replace(state, lock=None, voted=(), voted_time=0.0, commits={**state.commits, lock.tx: lock.files})
 
 

@@ -1,5 +1,6 @@
 """Small patterns of trio tasks that several roles share."""
 
+from tdfs.errors import Replaced
 import logging
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
@@ -108,6 +109,21 @@ async def for_each(function: Callable[[T], Awaitable[object]], items: AsyncItera
         raise errors[0]
 
 
+async def enough(function: Callable[[T], Awaitable[object]], items: Sequence[T], needed: int) -> None:
+    """Call `function` on all the items at once, until so many calls have returned."""
+    returned = trio.Semaphore(0)
+
+    async def call(item: T) -> None:
+        await function(item)
+        returned.release()
+
+    async with background() as nursery:
+        for item in items:
+            nursery.start_soon(call, item)
+        for _ in range(needed):
+            await returned.acquire()
+
+
 async def iterate(items: Iterable[T]) -> AsyncIterator[T]:
     for item in items:
         yield item
@@ -127,7 +143,7 @@ class Chores:
 
     async def _run(self, key: Hashable, job: Callable[[], Awaitable[object]]) -> None:
         try:
-            with contained(key), suppress(Unavailable, OutcomeUnknown):
+            with contained(key), suppress(Unavailable, OutcomeUnknown, Replaced):
                 await job()
         finally:
             self._running.discard(key)

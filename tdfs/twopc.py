@@ -4,6 +4,9 @@ A transaction is committed exactly when every one of its files has voted. That i
 logs, so any number of resolvers agree without knowing of each other.
 """
 
+from contextlib import suppress
+from tdfs.errors import Replaced
+from tdfs.net.messages import Pong, Settle
 import logging
 import math
 from collections import OrderedDict
@@ -83,7 +86,7 @@ class Resolver:
         if outcome is None:
             self._counts["resolver waited for a vote"] += 1
             return False
-        await self._inject(name, outcome, deadline)
+        await (self._inject(name, outcome, deadline) if self._access.peers.rights.writes else self._beg(name, deadline))
         return True
 
     def record(self, outcome: Outcome) -> None:
@@ -150,6 +153,11 @@ class Resolver:
         logger.debug("writing %s to %r", outcome, name)
         await self._access.writer.send(name, [outcome], deadline)
 
+    async def _beg(self, name: str, deadline: float) -> None:
+        """One who may not write has a coordinator do it."""
+        self._counts["asked a coordinator to settle"] += 1
+        await self._access.reader.from_any(name, 0, Settle(), Pong, deadline)
+
     def _case(self, tx: str) -> Case:
         if tx not in self._cases:
             if len(self._cases) >= limits.KEPT_VERDICTS:
@@ -160,29 +168,25 @@ class Resolver:
 
 async def run_twopc(host: Host, seeds: Sequence[Address], node: str) -> None:
     """The twopc role: listen to every coordinator for open transactions, and resolve them."""
-    try:
-        view, _ = await discover(host, seeds, Role.TWOPC, limits.DEFAULT_TIMEOUT)
-    except Unavailable as error:
-        logger.warning("%s; still trying", error)
-        view, _ = await discover(host, seeds, Role.TWOPC, math.inf)
-    logger.info("twopc node %s is listening to cluster %s", node, view.cluster_id)
+    while True:
+        try:
+            found = await discover(host, seeds, Role.TWOPC, limits.DEFAULT_TIMEOUT)
+        except Unavailable as error:
+            logger.warning("%s; still trying", error)
+            found = await discover(host, seeds, Role.TWOPC, math.inf)
+        logger.info("twopc node %s is listening to cluster %s", node, found.view.cluster_id)
+        with suppress(Replaced):
+            async with background() as nursery:
+                access = Access(host, nursery, found, Role.TWOPC, node, seeds)
+                await access.peers.with_each(partial(_listen, access, Resolver(access), Chores(nursery)))
 
-    async with background() as nursery:
-        access = Access(host, nursery, view, Role.TWOPC, node)
-        resolver = Resolver(access)
-        chores = Chores(nursery)
 
-        async def listen(link: Link) -> None:
-            while True:
-                until = trio.current_time() + host.timing.poll + host.timing.round
-                reply = await access.peers.ask(link, "", Watch(), until)
-                if isinstance(reply, Unresolved):
-                    deadline = trio.current_time() + host.timing.chore
-                    for name in reply.names:
-                        chores.start(name, partial(resolver.resolve, name, deadline))
-                else:
-                    await trio.sleep(host.timing.redial)
-
-        for link in access.peers.links:
-            nursery.start_soon(listen, link)
-        await trio.sleep_forever()
+async def _listen(access: Access, resolver: Resolver, chores: Chores, link: Link) -> None:
+    timing = access.host.timing
+    while True:
+        reply = await access.peers.ask(link, "", Watch(), trio.current_time() + timing.poll + timing.round)
+        if isinstance(reply, Unresolved):
+            for name in reply.names:
+                chores.start(name, partial(resolver.resolve, name, trio.current_time() + timing.chore))
+        else:
+            await trio.sleep(timing.redial)

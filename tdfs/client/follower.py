@@ -28,8 +28,7 @@ class Follower:
     def __init__(self, session: Session, name: str, after: int) -> None:
         self._session = session
         self._name = name
-        self._group = session.peers.group(name)
-        self._source = self._group.by_health()[0]
+        self._source = session.peers.group(name).by_health()[0]
         self.heard = after
 
     async def follow(self, deliver: Deliver, until: float = math.inf) -> None:
@@ -44,6 +43,9 @@ class Follower:
 
     async def _poll(self) -> list[Delta]:
         peers, timing = self._session.peers, self._session.host.timing
+        group = peers.group(self._name)
+        if self._source not in group.links:
+            self._source = group.by_health()[0]
         ahead: list[Link] = []
         replies: dict[Link, News | Gone] = {}
 
@@ -57,7 +59,7 @@ class Follower:
 
         with Round(peers, self._name, tally) as polls:
             polls.send([self._source], Poll(self.heard, True), prompt=False)
-            others = [link for link in self._group.links if link is not self._source]
+            others = [link for link in group.links if link is not self._source]
             polls.send(others, Poll(self.heard, False), prompt=False)
             over = await polls.wait(trio.current_time() + timing.poll + timing.silence)
             if not over and not self._source.silent():
@@ -66,8 +68,10 @@ class Follower:
         reply = replies.get(self._source)
         if isinstance(reply, News) and reply.deltas:
             return reply.deltas
+        if polls.outdated:
+            return []
         if reply is None:
-            peers.ping(self._group.links)
+            peers.ping(group.links)
         if not replies:
             await trio.sleep(timing.redial)
         return await self._change_source(ahead[0]) if ahead else []
@@ -104,7 +108,7 @@ async def listen(session: Session, name: str, after: int | None) -> AsyncIterato
     if source.stat.size <= limits.CACHED_FILE_BYTES:
         with suppress(Compacted):
             await read_whole(source, source.span(0, None))
-    after = source.version if after is None else after
+    after = source.version if after is None else after or session.peers.view.era.base
     with session.cache.favouring(name):
         async with filled_by(
             session, Listener({name: after}, after), Follower(session, name, after).follow

@@ -1,26 +1,51 @@
 """Listing the versions of a file that are still kept."""
 
+import math
 from collections.abc import AsyncIterator
 from functools import partial
 
+import trio
+
 from tdfs.client.arguments import not_found
+from tdfs.client.session import Session
 from tdfs.client.source import Source
 from tdfs.client.values import Version
+from tdfs.errors import Compacted
 from tdfs.net.messages import History, Versions
 
 
 async def read_history(source: Source) -> AsyncIterator[Version]:
-    session, name, after = source.session, source.name, 0
-    while after < source.version:
-        request = History(source.slot, after)
-        page = await session.call(
-            partial(session.access.reader.from_any, name, source.slot, request, Versions, session.deadline())
-        )
-        if not (page and page.stats):
-            break
+    name, found = source.name, False
+    async for page in history_pages(source.session, name, source.slot, 0, source.version):
         for stat in page.stats:
             assert stat.kind
+            found = True
             yield Version(name, stat.size, stat.version, stat.modified, stat.kind)
-        after = page.stats[-1].version
-    if not after:
+    if not found:
         raise not_found(name)
+
+
+async def history_pages(session: Session, name: str, slot: int, after: int, last: int) -> AsyncIterator[Versions]:
+    """Yield the versions between `after` and `last`, without a gap. After 0, they start with the oldest."""
+    while after < last:
+        page = await session.call(partial(_page, session, name, History(slot, after)))
+        if after and not (page.stats and page.stats[0].version == after + 1):
+            raise Compacted(f"the versions of {name} after {after} are no longer kept")
+        if not page.stats:
+            return
+        yield page
+        after = page.stats[-1].version
+
+
+async def _page(session: Session, name: str, request: History) -> Versions:
+    """Each coordinator trims alone, so take the page that starts earliest."""
+    peers = session.peers
+    first = await session.access.reader.from_any(name, request.at_least, request, Versions, session.deadline())
+    assert first
+    if _start(first) == request.after + 1:
+        return first
+    return min([first, *(await peers.gather(peers.group(name).links, name, request, Versions)).values()], key=_start)
+
+
+def _start(page: Versions) -> float:
+    return page.stats[0].version if page.stats else math.inf

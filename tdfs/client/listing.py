@@ -67,7 +67,8 @@ async def _ask_everyone(session: Session, request: List, deadline: float) -> lis
     pages: dict[Link, Listed] = {}
 
     def covered() -> bool:
-        return all(sum(link in pages for link in group.links) >= group.majority for group in peers.groups.values())
+        groups = peers.groups.values()
+        return view is peers.view and all(sum(link in pages for link in it.links) >= it.majority for it in groups)
 
     def tally(link: Link, reply: Reply) -> bool:
         if isinstance(reply, Listed):
@@ -75,7 +76,11 @@ async def _ask_everyone(session: Session, request: List, deadline: float) -> lis
         return covered()
 
     session.access.lanes.notices.send_all()
+    view = peers.view
     while True:
+        if view is not peers.view:
+            view = peers.view
+            pages.clear()
         with Round(peers, "", tally) as round:
             round.send([link for link in peers.links if link not in pages], request)
             await round.wait(min(deadline, trio.current_time() + session.host.timing.round))
@@ -83,6 +88,8 @@ async def _ask_everyone(session: Session, request: List, deadline: float) -> lis
             return list(pages.values())
         await session.host.back_off()
         if trio.current_time() >= deadline:
+            if peers.everyone.shut:
+                raise Unavailable(f"cannot list the files: {peers.everyone.trouble()}")
             missing = "; ".join(link.trouble() for link in peers.links if link not in pages)
             raise Unavailable(f"cannot list the files: no majority answered for some of them ({missing})")
 

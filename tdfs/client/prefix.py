@@ -39,8 +39,7 @@ class PrefixFollower:
 
     async def follow(self, deliver: Deliver) -> None:
         async with background() as nursery:
-            for link in self._session.peers.links:
-                nursery.start_soon(self._watch, link)
+            nursery.start_soon(self._session.peers.with_each, self._watch)
             await for_each(partial(self._introduce, deliver), iterate(list(self._initial)), limits.FILES_AT_ONCE)
             await for_each(partial(self._catch_up, deliver), self._due(), limits.FILES_AT_ONCE)
 
@@ -65,7 +64,7 @@ class PrefixFollower:
                 await self._news.wait()
 
     async def _catch_up(self, deliver: Deliver, name: str) -> None:
-        follower = Follower(self._session, name, self._delivered.get(name, 0))
+        follower = Follower(self._session, name, self._heard(name))
         await follower.follow(deliver, until=self._behind.pop(name))
         self._delivered[name] = follower.heard
         self._following.discard(name)
@@ -88,7 +87,7 @@ class PrefixFollower:
         after = ""
         while True:
             until = trio.current_time() + self._session.host.timing.chore
-            page = await self._session.peers.ask(link, "", List(self._prefix, after), until)
+            page = await self._session.peers.ask(link, "", List(self._prefix, after, as_is=True), until)
             if not isinstance(page, Listed):
                 return False
             self._note({row.name: row.stat.version for row in page.rows})
@@ -96,9 +95,12 @@ class PrefixFollower:
                 return True
             after = page.rows[-1].name
 
+    def _heard(self, name: str) -> int:
+        return self._delivered.get(name, self._session.peers.view.era.base)
+
     def _note(self, versions: dict[str, int]) -> None:
         for name, version in versions.items():
-            if version > max(self._delivered.get(name, 0), self._behind.get(name, 0)):
+            if version > max(self._heard(name), self._behind.get(name, 0)):
                 self._behind[name] = version
                 self._news.notify()
 

@@ -1,5 +1,6 @@
 """What one connected client's calls share, from the first address to the goodbye."""
 
+from tdfs.cluster.view import bucket_of
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import TypeVar
@@ -36,7 +37,7 @@ class Session:
         self.holds = Holds(self.peers)
         self.transfers = trio.Semaphore(limits.CLIENT_CHUNKS)
         self.scheduler = Scheduler(self.nursery, cancels=False)
-        self._owned: dict[str, dict[Link, None]] = {}  # Each open transaction, and who must hear that it lives.
+        self._owned: dict[str, dict[int, str]] = {}  # Each open transaction, and a file from each of its buckets.
         self._disowned = Signal()
 
     def deadline(self) -> float:
@@ -50,17 +51,20 @@ class Session:
         return await self.start(function, *files).result()
 
     def own(self, tx: str, name: str) -> None:
-        self._owned.setdefault(tx, {}).update(dict.fromkeys(self.peers.group(name).links))
+        self._owned.setdefault(tx, {})[bucket_of(name)] = name
 
     def disown(self, tx: str) -> None:
         self._owned.pop(tx, None)
         self._disowned.notify()
 
-    async def keep_locks(self, lock_timeout: float) -> None:
+    async def keep_locks(self) -> None:
         while True:
-            await trio.sleep(lock_timeout / limits.HEARTBEATS)
-            for link in self.peers.links:
-                txs = [tx for tx, links in self._owned.items() if link in links]
+            await trio.sleep(self.peers.view.settings.lock_timeout / limits.HEARTBEATS)
+            hearers: dict[Link, list[str]] = {}
+            for tx, names in self._owned.items():
+                for link in dict.fromkeys(link for name in names.values() for link in self.peers.group(name).links):
+                    hearers.setdefault(link, []).append(tx)
+            for link, txs in hearers.items():
                 for start in range(0, len(txs), limits.PAGE_ROWS):
                     self.peers.tell([link], "", Heartbeat(tuple(txs[start : start + limits.PAGE_ROWS])))
 
@@ -69,6 +73,8 @@ class Session:
         with trio.move_on_after(self.host.timing.farewell):
             while self._owned and any(link.connected for link in self.peers.links):
                 await self._disowned.wait()
+        if self.peers.replaced:
+            return
         self.access.lanes.notices.send_all()
         with Round(self.peers, "", lambda link, reply: False) as round:
             round.send([link for link in self.peers.links if link.connected and not link.silent()], Ping())
@@ -76,8 +82,8 @@ class Session:
 
 
 @asynccontextmanager
-async def open_session(host: Host, seeds: Sequence[Address], timeout: float) -> AsyncIterator[Session]:
-    view, lock_timeout = await discover(host, seeds, Role.CLIENT, timeout)
+async def open_session(host: Host, seeds: Sequence[Address], timeout: float, role: Role = Role.CLIENT) -> AsyncIterator[Session]:
+    found = await discover(host, seeds, role, timeout)
 
     # The client's tasks outlive a cancellation of its block, for as long as the goodbye takes.
     async def shelter(task_status: trio.TaskStatus[trio.Nursery]) -> None:
@@ -90,8 +96,8 @@ async def open_session(host: Host, seeds: Sequence[Address], timeout: float) -> 
         with trio.CancelScope(shield=True):
             nursery = await outer.start(shelter)
         try:
-            session = Session(Access(host, nursery, view, Role.CLIENT, f"client-{host.new_id()}"), timeout)
-            nursery.start_soon(session.keep_locks, lock_timeout)
+            session = Session(Access(host, nursery, found, role, f"{host.label} {host.new_id()[:8]}", seeds), timeout)
+            nursery.start_soon(session.keep_locks)
             nursery.start_soon(session.holds.keep)
             try:
                 yield session

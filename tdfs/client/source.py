@@ -65,22 +65,22 @@ class Source:
                     pieces.append(page[part.start - first : part.stop - first])
                     continue
                 if part.chunk and part.chunk != chunk:
-                    chunk, data = part.chunk, (await self._ask(GetChunk(part.chunk), Chunk, start)).data
+                    chunk, data = part.chunk, (await self._ask(GetChunk(part.chunk), Chunk)).data
                 pieces.append(part.read(data))
         return b"".join(pieces)
 
     async def page(self, offset: int, limit: int) -> Page:
         """Return bytes of the stored version, and its stat."""
-        return await self._ask(ReadAt(self.slot, self.version, offset, limit), Page, offset)
+        return await self._ask(ReadAt(self.slot, self.version, offset, limit), Page, offset // limits.READ_BYTES)
 
-    async def extents(self, start: int) -> list[Extent]:
-        """Return the first few extents from an offset on."""
+    async def extents(self, start: int, turn: int = 0) -> list[Extent]:
+        """Return the first few extents from an offset on. Each `turn` prefers another coordinator's."""
         extents: list[Extent] = []
         for part in self.writes.parts(start, self.stat.size) if self.writes else [range(start, self.stat.size)]:
             if isinstance(part, Extent):
                 extents.append(part)
             elif not extents:
-                return (await self._ask(MapAt(self.slot, self.version, part.start, part.stop), Mapped, 0)).extents
+                return (await self._ask(MapAt(self.slot, self.version, part.start, part.stop), Mapped, turn)).extents
             if isinstance(part, range) or len(extents) >= limits.PAGE_ROWS:
                 break
         return extents
@@ -91,8 +91,8 @@ class Source:
     def _parts(self, start: int, stop: int) -> list[Extent | range]:
         return list(self.writes.parts(start, stop)) if self.writes else [range(start, stop)]
 
-    async def _ask(self, request: Request, kind: type[R], offset: int) -> R:
-        reader, turn = self.session.access.reader, offset // limits.READ_BYTES
+    async def _ask(self, request: Request, kind: type[R], turn: int = 0) -> R:
+        reader = self.session.access.reader
         reply = await reader.from_any(self.name, self.slot, request, kind, self.session.deadline(), turn=turn)
         if reply is None:
             raise self.gone()

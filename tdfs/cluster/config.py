@@ -1,5 +1,6 @@
 """The cluster file."""
 
+from collections.abc import Iterable
 import json
 import re
 import tomllib
@@ -12,12 +13,22 @@ from tdfs.codec import Value
 from tdfs.errors import ConfigError
 from tdfs.text import decode_text
 
-# Those that may change between runs: the type, the range and the unit of each.
+# The type, the range and the unit of each.
 _SETTINGS: dict[str, tuple[type, float, float, str]] = {
     "lock_timeout": (float, 0.1, limits.LOCK_MAX_AGE, "seconds"),
     "retention": (float, 0, 1e12, "seconds"),
     "retained_versions": (int, 0, 1e12, "whole versions"),
+    "heal_after": (float, 0.1, 1e12, "seconds"),
 }
+
+
+class Settings(Value, frozen=True):
+    """A cluster takes these from the cluster file when it forms. From then on they are part of its view."""
+
+    lock_timeout: float = limits.LOCK_TIMEOUT
+    retention: float = limits.RETENTION
+    retained_versions: int = limits.RETAINED_VERSIONS
+    heal_after: float = limits.HEAL_AFTER
 
 
 class Founder(Value, frozen=True):
@@ -29,9 +40,7 @@ class Founder(Value, frozen=True):
 class ClusterConfig(Value, frozen=True):
     per_file: int
     founders: tuple[Founder, ...]  # In name order.
-    lock_timeout: float = limits.LOCK_TIMEOUT
-    retention: float = limits.RETENTION
-    retained_versions: int = limits.RETAINED_VERSIONS
+    settings: Settings = Settings()
 
     def founder(self, name: str) -> Founder:
         for founder in self.founders:
@@ -39,6 +48,13 @@ class ClusterConfig(Value, frozen=True):
                 return founder
         names = ", ".join(founder.name for founder in self.founders)
         raise ConfigError(f"the cluster file has no coordinator {name!r}: it lists {names}")
+
+
+class Joining(Value, frozen=True):
+    """What a coordinator is told in place of a cluster file."""
+
+    me: Founder
+    seeds: tuple[Address, ...]
 
 
 def load_config(path: Path) -> ClusterConfig:
@@ -69,7 +85,22 @@ def parse_config(text: str) -> ClusterConfig:
     if per_file > len(founders):
         raise ConfigError(f"per_file is {per_file}, but the coordinators number {len(founders)}")
 
-    return ClusterConfig(per_file, founders, **{key: _setting(key, table[key]) for key in _SETTINGS if key in table})
+    settings = Settings(**{key: _setting(key, table[key]) for key in _SETTINGS if key in table})
+    return ClusterConfig(per_file, founders, settings)
+
+
+def parse_settings(assignments: Iterable[str]) -> dict[str, Any]:
+    """Read `KEY=VALUE` words."""
+    table = {}
+    for assignment in assignments:
+        key, _, text = map(str.strip, assignment.partition("="))
+        _check_keys({key: text}, tuple(_SETTINGS), "")
+        try:
+            value = json.loads(text)
+        except (ValueError, RecursionError):
+            value = text
+        table[key] = _setting(key, value)
+    return table
 
 
 def _setting(key: str, value: Any) -> Any:
@@ -82,7 +113,7 @@ def _setting(key: str, value: Any) -> Any:
 def format_config(config: ClusterConfig) -> str:
     lines = [
         f"per_file = {config.per_file}",
-        *(f"{key} = {getattr(config, key)}" for key in _SETTINGS),
+        *(f"{key} = {getattr(config.settings, key)}" for key in _SETTINGS),
         "",
         "[coordinators]",
     ]
@@ -92,17 +123,20 @@ def format_config(config: ClusterConfig) -> str:
     return "\n".join([*lines, ""])
 
 
-def _founder(name: str, table: object) -> Founder:
+def checked_founder(name: str, address: Address, zone: object) -> Founder:
     if not re.fullmatch(r"[\w.-]{1,64}", name):
         raise ConfigError(f"bad coordinator name {name!r}: use up to 64 letters, digits, '.', '-' and '_'")
+    if not isinstance(zone, str) or not zone.isprintable():
+        raise ConfigError(f"the zone of coordinator {name} must be a plain string, not {zone!r}")
+    return Founder(name, address, zone)
+
+
+def _founder(name: str, table: object) -> Founder:
     if isinstance(table, dict):
         _check_keys(table, ("address", "zone"), f" in coordinator {name}")
     if not isinstance(table, dict) or not isinstance(table.get("address"), str):
         raise ConfigError(f'coordinator {name} needs an address: {name} = {{ address = "HOST:PORT" }}')
-    zone = table.get("zone", "")
-    if not isinstance(zone, str) or not zone.isprintable():
-        raise ConfigError(f"the zone of coordinator {name} must be a plain string, not {zone!r}")
-    return Founder(name, parse_address(table["address"]), zone)
+    return checked_founder(name, parse_address(table["address"]), table.get("zone", ""))
 
 
 def _check_keys(table: dict[str, Any], known: tuple[str, ...], where: str) -> None:

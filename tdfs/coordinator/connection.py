@@ -1,5 +1,6 @@
 """Serving the calls of one greeted connection."""
 
+from tdfs.meter import Measure
 import logging
 
 import trio
@@ -8,7 +9,7 @@ from tdfs import limits
 from tdfs.codec import encode
 from tdfs.coordinator.buffers import Buffers
 from tdfs.coordinator.service import Service
-from tdfs.coordinator.site import Parked
+from tdfs.coordinator.site import Caller, Parked
 from tdfs.entries import weight
 from tdfs.net.channel import Channel, Outbox
 from tdfs.net.messages import Answer, Call, Declined, HandOver, PutChunk, Reply, decode_calls
@@ -20,7 +21,7 @@ _COPIES = 2  # Of a reply that is being sent: itself, and its frame.
 
 
 class Connection:
-    def __init__(self, service: Service, buffers: Buffers, channel: Channel, caller: str) -> None:
+    def __init__(self, service: Service, buffers: Buffers, channel: Channel, caller: Caller) -> None:
         self._service = service
         self._buffers = buffers
         self._channel = channel
@@ -30,6 +31,8 @@ class Connection:
         self._incoming = 0  # Bytes of the frame that is arriving, or being served.
         self._short_of_room = False
         self._parked = 0
+        self._meter = service.site.host.meter
+        self._answered: list[tuple[str, float]] = []  # The kind and arrival of each reply that is yet to leave.
         self._verbose = logger.isEnabledFor(logging.DEBUG)
 
     async def serve(self) -> None:
@@ -43,7 +46,7 @@ class Connection:
         async with trio.open_nursery() as nursery:
             # No frame leaves before every vote so far is on disk. The writer runs after the readers
             # that had something to read, so all of their votes share the commit.
-            nursery.start_soon(self._channel.send_from, self._outbox, self._service.site.replicas.sync_votes)
+            nursery.start_soon(self._channel.send_from, self._outbox, self._sync)
             while True:
                 await self._serve_frame(nursery)
 
@@ -60,6 +63,19 @@ class Connection:
                 await replicas.folded.wait()
             self._take(call, nursery)
 
+    def _sync(self) -> None:
+        if not self._meter:
+            self._service.site.replicas.sync_votes()
+            return
+        start = trio.current_time()
+        if records := self._service.site.replicas.sync_votes():
+            self._meter.observe(Measure.SYNC_SECONDS, trio.current_time() - start)
+            self._meter.observe(Measure.COMMIT_RECORDS, records)
+        now = trio.current_time()
+        for kind, arrival in self._answered:
+            self._meter.observe(Measure.REQUEST_SECONDS, now - arrival, kind)
+        self._answered.clear()
+
     def _hold(self, incoming: int) -> None:
         self._incoming = incoming
         self._account()
@@ -70,29 +86,33 @@ class Connection:
 
     def _take(self, call: Call, nursery: trio.Nursery) -> None:
         if self._verbose:
-            logger.debug("from %r: %.300r", self._caller, call)
+            logger.debug("from %r: %.300r", self._caller.node, call)
+        arrival = trio.current_time() if self._meter else 0.0
         reply = self._service.handle(call, self._caller)
         if callable(reply):
             size = _held_bytes(call)
             if self._parked < limits.PARKED_REQUESTS and self._service.parked_bytes + size <= limits.PARKED_BYTES:
                 self._parked += 1
                 self._service.parked_bytes += size
-                nursery.start_soon(self._finish, call.id, reply, size)
+                nursery.start_soon(self._finish, call, arrival, reply, size)
             else:
-                self._answer(call.id, Declined())
+                self._answer(call, arrival, Declined())
         elif reply is not None:
-            self._answer(call.id, reply)
+            self._answer(call, arrival, reply)
 
-    async def _finish(self, id: int, parked: Parked, size: int) -> None:
+    async def _finish(self, call: Call, arrival: float, parked: Parked, size: int) -> None:
         try:
             reply = await parked()
         finally:
             self._parked -= 1
             self._service.parked_bytes -= size
         # A peer that is not reading gets no more than it has waiting already. It will ask again.
-        self._answer(id, Declined() if self._outbox.full else reply)
+        self._answer(call, arrival, Declined() if self._outbox.full else reply)
 
-    def _answer(self, id: int, reply: Reply) -> None:
+    def _answer(self, call: Call, arrival: float, reply: Reply) -> None:
+        id = call.id
+        if self._meter:
+            self._answered.append((type(call.request).__name__, arrival))
         message = encode(Answer(id, reply))
         large = _COPIES * (self._outbox.held + len(message)) > limits.FREE_BUFFER_BYTES
         if large and (self._scope.cancel_called or not self._buffers.make_room(_COPIES * len(message))):
@@ -100,7 +120,7 @@ class Connection:
             reply = Declined()
             message = encode(Answer(id, reply))
         if self._verbose:
-            logger.debug("to %r: %d %.300r", self._caller, id, reply)
+            logger.debug("to %r: %d %.300r", self._caller.node, id, reply)
         self._outbox.post(id, message)
         if large:
             self._account()

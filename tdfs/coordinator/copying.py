@@ -1,5 +1,7 @@
 """Copying what a peer has learned of a file: slot by slot, or as a snapshot if those slots are gone."""
 
+from tdfs.cluster.view import ROSTER
+from tdfs.net.messages import Progress, Progressed
 from contextlib import ExitStack
 from typing import TypeVar
 
@@ -48,6 +50,10 @@ class Copy:
 
     async def run(self) -> None:
         """Copy all that the peer had learned when it was first asked, or as much of it as can be had."""
+        with self._replicas.holding(self._name):
+            await self._run()
+
+    async def _run(self) -> None:
         goal = None
         try:
             while goal is None or self._slot() < goal:
@@ -59,7 +65,7 @@ class Copy:
                     for learned in reply.slots:
                         await self._install(learned)
                 elif self._slot() < goal:
-                    await self._install_image(await self._ask(GetImage(), Image))
+                    await self._install_image(await self._ask(GetImage(self._slot() + 1), Image))
         except* Interrupted:
             pass
 
@@ -68,9 +74,9 @@ class Copy:
 
     async def _ask(self, request: Request, kind: type[R]) -> R:
         reply = await self._site.peers.ask(
-            self._link, self._name, request, self._site.chore_deadline(), wary=self._wary
+            self._link, "" if isinstance(request, Progress) else self._name, request, self._site.chore_deadline(), wary=self._wary
         )
-        if not isinstance(reply, kind):
+        if not (isinstance(reply, kind) and self._site.keeps(self._name)):
             raise Interrupted
         return reply
 
@@ -86,6 +92,8 @@ class Copy:
 
     async def _install_image(self, image: Image) -> None:
         stat = image.state.stat
+        if self._name == ROSTER:  # Whoever has a slot of the roster must have its view.
+            await self._ask(Progress(), Progressed)
         with ExitStack() as in_use:
 
             async def save(data: bytes) -> bytes:
@@ -118,7 +126,7 @@ class Copy:
     async def _copy_keys(self, image: Image) -> None:
         tables, after = self._replicas.tables, ("", 0)
         while True:
-            page = await self._ask(GetKeys(after), KeyPage)
+            page = await self._ask(GetKeys(after, image.chosen.slot), KeyPage)
             if page.key_horizon != image.state.key_horizon:
                 raise Interrupted  # It may have dropped keys that the slots after the snapshot still consult.
             if not page.uses:

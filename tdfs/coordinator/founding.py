@@ -1,71 +1,54 @@
-"""How the founders agree on one cluster id, and how a store finds out that it is a stranger."""
+"""How the founders agree on one cluster id."""
 
 import logging
 
 import trio
 
 from tdfs.cluster.config import ClusterConfig, Founder
-from tdfs.cluster.view import View, found, readdress
-from tdfs.codec import Decoder, Value
-from tdfs.errors import ConfigError
+from tdfs.cluster.placement import found
+from tdfs.coordinator.identity import Identity
 from tdfs.host import Host
 from tdfs.net.channel import CONNECTION_ERRORS
 from tdfs.net.greeting import Meet, Met, dial, explain
-from tdfs.store.database import Database
 from tdfs.tasks import each
 
 logger = logging.getLogger(__name__)
 
 
-class Identity(Value, frozen=True):
-    name: str
-    store_id: str
-    view: View | None = None
-    formed: bool = False
+def introduction(identity: Identity, config: ClusterConfig | None) -> Met:
+    me = identity.record
+    return Met(me.name, me.store_id, _shape(config) if config else "", me.view, me.formed)
 
 
-class Stranger(Exception):
-    """The cluster formed with another store under this coordinator's name."""
+def _shape(config: ClusterConfig) -> str:
+    names = (f"{founder.name}@{founder.zone}" if founder.zone else founder.name for founder in config.founders)
+    return f"per_file {config.per_file} on {', '.join(names)}, with {config.settings}"
 
 
 class Founding:
-    def __init__(self, host: Host, config: ClusterConfig, name: str, database: Database) -> None:
+    def __init__(self, host: Host, config: ClusterConfig, identity: Identity) -> None:
         self._host = host
         self._config = config
-        self._database = database
-        self._settings = f"per_file {config.per_file} on " + ", ".join(
-            f"{founder.name}@{founder.zone}" if founder.zone else founder.name for founder in config.founders
-        )
-        self.waiting_for = "the other coordinators"
-        if identity := database.get("identity", Decoder[Identity](Identity)):
-            if identity.name != name:
-                raise ConfigError(f"the data directory belongs to coordinator {identity.name}, not {name}")
-            self.identity = identity
-            if identity.view and identity.formed:
-                self.identity = Identity(name, identity.store_id, readdress(identity.view, config), True)
-        else:
-            self._save(Identity(name, host.new_id()))
+        self._identity = identity
+        self._waiting_for = "the other coordinators"
 
-    def introduction(self) -> Met:
-        me = self.identity
-        return Met(me.name, me.store_id, self._settings, me.view, me.formed)
+    def excuse(self) -> str:
+        return f"the cluster has not formed: {self._identity.record.name} is waiting for {self._waiting_for}"
 
-    async def form(self) -> View:
-        """Return the view once every founder is known to have synced it."""
+    async def form(self) -> None:
+        """Return once every founder is known to have synced the first view, or the cluster formed with another store."""
         patient_until = trio.current_time() + self._host.timing.dial
         reported = None
-        while not self.identity.formed:
-            others = [founder for founder in self._config.founders if founder.name != self.identity.name]
+        while True:
+            others = [founder for founder in self._config.founders if founder.name != self._identity.record.name]
             met = await each(self._meet, others)
-            self._consider([self.introduction(), *(it for it in met if isinstance(it, Met))])
-            if not self.identity.formed:
-                self.waiting_for = "; ".join(it for it in met if isinstance(it, str)) or "the other coordinators"
-                if self.waiting_for != reported and trio.current_time() > patient_until:
-                    reported = self.waiting_for
-                    logger.warning("the cluster cannot form until it has heard from %s", reported)
-                await trio.sleep(self._host.timing.redial)
-        assert self.identity.view
-        return self.identity.view
+            if self._consider([it for it in met if isinstance(it, Met)]):
+                return
+            self._waiting_for = "; ".join(it for it in met if isinstance(it, str)) or "the other coordinators"
+            if self._waiting_for != reported and trio.current_time() > patient_until:
+                reported = self._waiting_for
+                logger.warning("the cluster cannot form until it has heard from %s", reported)
+            await trio.sleep(self._host.timing.redial)
 
     async def _meet(self, founder: Founder) -> Met | str:
         """Return the founder's introduction, or what is wrong."""
@@ -73,27 +56,29 @@ class Founding:
             async with dial(self._host, founder.address, Meet()) as (_, met):
                 if not isinstance(met, Met) or met.name != founder.name:
                     problem = "another node answers there"
-                elif met.settings != self._settings:
-                    problem = f"its cluster has {met.settings!r}, and ours has {self._settings!r}"
-                else:
+                elif met.settings == (ours := _shape(self._config)) or (met.formed and self._fits(met)):
                     return met
+                else:
+                    problem = f"its cluster has {met.settings or 'another shape'!r}, and ours has {ours!r}"
         except CONNECTION_ERRORS as error:
             problem = explain(error)
         return f"{founder.name} at {founder.address} ({problem})"
 
-    def _consider(self, founders: list[Met]) -> None:
-        me = self.identity
-        if formed := next((met.view for met in founders if met.formed and met.view), None):
-            member = formed.member(me.name)
-            if member is None or member.store_id != me.store_id:
-                raise Stranger(formed.cluster_id)
-            self._save(Identity(me.name, me.store_id, readdress(formed, self._config), True))
-        elif len(founders) == len(self._config.founders):
-            view = found(self._config, {met.name: met.store_id for met in founders})
-            agreed = all(met.view and met.view.cluster_id == view.cluster_id for met in founders[1:])
-            if agreed or view != me.view:
-                self._save(Identity(me.name, me.store_id, view, agreed))
+    def _fits(self, met: Met) -> bool:
+        """Members and settings may have changed since the cluster file was written."""
+        return met.view is not None and met.view.per_file == self._config.per_file
 
-    def _save(self, identity: Identity) -> None:
-        self._database.set("identity", identity)
-        self.identity = identity
+    def _consider(self, others: list[Met]) -> bool:
+        me = self._identity.record
+        if formed := next((met.view for met in others if met.formed and met.view), None):
+            if formed.position(me.store_id) is not None:
+                self._identity.adopt(formed)
+            return True
+        if len(others) + 1 == len(self._config.founders):
+            view = found(self._config, {me.name: me.store_id} | {met.name: met.store_id for met in others})
+            if all(met.view and met.view.cluster_id == view.cluster_id for met in others):
+                self._identity.adopt(view)
+                return True
+            if view != me.view:
+                self._identity.propose(view)
+        return False

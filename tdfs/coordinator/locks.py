@@ -1,5 +1,9 @@
 """Open transactions: whether their owners live, and who is asked to resolve them."""
 
+import math
+from contextlib import suppress
+from tdfs.errors import OutcomeUnknown, Unavailable
+from tdfs.net.messages import Declined, Open, Pong, Reply
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,19 +27,20 @@ class Owner:
     since: float
     heard_at: float
     files: int = 0
+    node: str = ""
 
 
 class Locks:
-    def __init__(self, site: Site, resolver: Resolver, watchers: Watchers, lock_timeout: float) -> None:
+    def __init__(self, site: Site, resolver: Resolver, watchers: Watchers) -> None:
         self._site = site
         self._resolver = resolver
         self._watchers = watchers
-        self._lock_timeout = lock_timeout
         self._timing = site.host.timing
         self._patrol = Patrol[Lock](site.peers.alarms, self._timing.patrol, self._visit)
         self._owners: dict[str, Owner] = {}
         self._overdue: Counter[str] = Counter()  # The visits that found a file in need of a resolver.
         self._wanted: Counter[str] = Counter()
+        site.peers.after_view.append(self._expect_heartbeats)
 
     def __len__(self) -> int:
         return len(self._patrol.conditions)
@@ -51,20 +56,45 @@ class Locks:
             now = trio.current_time()
             self._owners.setdefault(lock.tx, Owner(now, now)).files += 1
         if old:
+            ended = not lock or lock.tx != old.tx
+            self._site.host.counts["a file's transaction aborted"] += ended and old.tx not in replica.state.commits
             self._owners[old.tx].files -= 1
             if not self._owners[old.tx].files:
                 del self._owners[old.tx]
 
-    def heartbeat(self, txs: tuple[str, ...]) -> None:
+    def heartbeat(self, txs: tuple[str, ...], node: str) -> None:
         for tx in txs:
-            if tx in self._owners:
-                self._owners[tx].heard_at = trio.current_time()
+            if owner := self._owners.get(tx):
+                owner.heard_at, owner.node = trio.current_time(), node
+
+    def _expect_heartbeats(self) -> None:
+        """An owner has had no reason to speak to one that was only copying ahead."""
+        view = self._site.peers.view
+        for name, lock in self._patrol.conditions.items():
+            if view.bucket(name).epoch == view.number:
+                self._owners[lock.tx].heard_at = trio.current_time()
+
+    def transactions(self) -> list[Open]:
+        files: dict[str, list[str]] = {}
+        for name, lock in self._patrol.conditions.items():
+            if len(files.get(lock.tx, ())) < limits.SHOWN_FILES and self._site.rank(name) < math.inf:
+                files.setdefault(lock.tx, []).append(name)
+        now, owners = trio.current_time(), self._owners
+        oldest = sorted(files, key=lambda tx: owners[tx].since)[: limits.SHOWN_TRANSACTIONS]
+        return [Open(tx, owners[tx].node, now - owners[tx].since, files[tx]) for tx in oldest]
+
+    async def settle(self, name: str) -> Reply:
+        with suppress(Unavailable, OutcomeUnknown):
+            await self._resolver.resolve(name, trio.current_time() + self._timing.round, expire=False)
+            return Pong()
+        return Declined()
 
     def expired(self, tx: str, ago: float = 0.0) -> bool:
         owner, now = self._owners.get(tx), trio.current_time() - ago
         if owner is None:
             return False
-        return now - owner.heard_at > self._lock_timeout or now - owner.since > limits.LOCK_MAX_AGE
+        timeout = self._site.peers.view.settings.lock_timeout
+        return now - owner.heard_at > timeout or now - owner.since > limits.LOCK_MAX_AGE
 
     @contextmanager
     def wanted(self, name: str) -> Iterator[None]:
@@ -80,7 +110,7 @@ class Locks:
                 del self._wanted[name]
 
     def _visit(self, name: str, lock: Lock, _: int) -> None:
-        if lock.phase is Phase.LOCKED and not self.expired(lock.tx):
+        if (lock.phase is Phase.LOCKED and not self.expired(lock.tx)) or self._site.rank(name) == math.inf:
             self._overdue.pop(name, None)
             return
         turn = self._overdue[name]

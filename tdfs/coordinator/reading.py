@@ -1,5 +1,7 @@
 """Answers from what is learned: a file's state, its contents at a version, its changes and its log."""
 
+from tdfs.cluster.view import ROSTER
+from tdfs.meter import Measure
 from functools import partial
 from itertools import islice
 
@@ -14,7 +16,11 @@ from tdfs.net.messages import Declined, Gone, Reply
 from tdfs.store import history
 from tdfs.store.replica import Replica
 
-Settled = messages.Read | messages.ReadAt | messages.MapAt | messages.History | messages.Fetch
+Settled = messages.Read | messages.ReadAt | messages.MapAt | messages.History | messages.Fetch | messages.GetKeys
+
+
+def row_of(replica: Replica) -> messages.Row:
+    return messages.Row(replica.name, replica.slot, replica.highest, replica.voted, replica.state.stat)
 
 
 class Reading:
@@ -35,7 +41,9 @@ class Reading:
         if isinstance(request, messages.Fetch):
             return messages.Slots(history.slots_after(self._tables, replica, request.after), replica.slot)
         if isinstance(request, messages.History):
-            return messages.Versions(history.stats_after(self._tables, replica, request.after))
+            return messages.Versions(*history.stats_after(self._tables, replica, request.after))
+        if isinstance(request, messages.GetKeys):
+            return self._keys(replica, request)
         contents = history.contents_at(self._tables, replica, request.version)
         if contents is None:
             return Gone() if request.version < replica.state.stat.version else Declined()
@@ -47,8 +55,12 @@ class Reading:
     async def _read_when_learned(self, name: str, request: Settled) -> Reply:
         slot = request.at_least
         if not await self._site.wait_for_slot(name, slot, self._timing.read_wait):
-            self._site.host.counts["finished a slot for a read"] += 1
-            self._site.chores.start(("finish", name, slot), partial(self._learning.finish, name, slot))
+            # A reader's word that the slot exists is not enough to write to the log.
+            if self._replicas[name].highest >= slot:
+                self._site.host.counts["finished a slot for a read"] += 1
+                self._site.chores.start(("finish", name, slot), partial(self._learning.finish, name, slot))
+            elif self._site.keeps(name):
+                self._site.chores.start(("fetch", name), partial(self._learning.fetch, name, slot))
             if not await self._site.wait_for_slot(name, slot, self._timing.round):
                 return Declined()
         reply = self.read(name, request)
@@ -96,13 +108,17 @@ class Reading:
                     parts[place] = extents[place].read(data)
         return messages.Page(stat, b"".join(parts))
 
-    def poll(self, name: str, request: messages.Poll) -> Reply | Parked:
-        if self._replicas[name].state.stat.version <= request.after:
-            return partial(self._poll_when_changed, name, request)
-        return self._news(name, request)
+    def poll(self, name: str, request: messages.Poll, epoch: int) -> Reply | Parked:
+        lag, meter = self._replicas[name].state.stat.version - request.after, self._site.host.meter
+        if meter and request.with_deltas:
+            meter.observe(Measure.LISTENER_LAG_VERSIONS, max(lag, 0))
+        return self._news(name, request) if lag > 0 else partial(self._poll_when_changed, name, request, epoch)
 
-    async def _poll_when_changed(self, name: str, request: messages.Poll) -> Reply:
-        await self._site.wait_until(name, lambda replica: replica.state.stat.version > request.after, self._timing.poll)
+    async def _poll_when_changed(self, name: str, request: messages.Poll, epoch: int) -> Reply:
+        def changed(replica: Replica) -> bool:
+            return replica.state.stat.version > request.after or not self._site.serves(name, epoch)
+
+        await self._site.wait_until(name, changed, self._timing.poll)
         return self._news(name, request)
 
     def _news(self, name: str, request: messages.Poll) -> messages.News | Gone:
@@ -115,18 +131,19 @@ class Reading:
             return Gone()
         return messages.News(version, list(map(messages.delta_of, edits)))
 
-    def image(self, name: str) -> messages.Image:
+    def image(self, name: str, request: messages.GetImage) -> messages.Image:
         replica = self._replicas[name]
-        self._site.compaction.lease(name, replica.state.stat.version)
-        if replica.recent.keys:
-            self._tables.fold([replica])  # So that they are in the pages of keys.
-        return messages.Image(replica.acceptor.learned, replica.state)
+        start = history.oldest_start(self._tables, replica, request.at_least)
+        self._site.compaction.lease(name, start.state.stat.version)
+        return messages.Image(start.chosen, start.state)
 
-    def keys(self, name: str, request: messages.GetKeys) -> messages.KeyPage:
-        uses = self._tables.keys.page(name, request.after, limits.PAGE_ROWS)
-        return messages.KeyPage(uses, self._replicas[name].state.key_horizon)
+    def _keys(self, replica: Replica, request: messages.GetKeys) -> messages.KeyPage:
+        if replica.recent.keys and request.after == ("", 0):
+            self._tables.fold([replica])  # So that they are in the pages.
+        uses = self._tables.keys.page(replica.name, request.after, limits.PAGE_ROWS)
+        return messages.KeyPage(uses, replica.state.key_horizon)
 
     def list(self, request: messages.List) -> messages.Listed:
-        replicas = islice(self._replicas.listing(request.prefix, request.after), limits.PAGE_ROWS)
-        rows = [messages.Row(r.name, r.slot, r.highest, r.voted, r.state.stat) for r in replicas]
+        replicas = (it for it in self._replicas.listing(request.prefix, request.after) if it.name != ROSTER)
+        rows = list(map(row_of, islice(replicas, limits.PAGE_ROWS)))
         return messages.Listed(rows, len(rows) == limits.PAGE_ROWS)

@@ -1,24 +1,30 @@
-"""A coordinator's life: open the store, form or rejoin the cluster, serve, and survive the disk."""
+"""A coordinator's life: open the store, form or join the cluster, serve, and survive the disk."""
 
 import logging
-import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import trio
 
 from tdfs.cluster.address import Address
-from tdfs.cluster.config import ClusterConfig
+from tdfs.cluster.config import ClusterConfig, Joining
+from tdfs.cluster.view import View
 from tdfs.coordinator.door import Door
-from tdfs.coordinator.founding import Founding, Stranger
+from tdfs.coordinator.founding import Founding, introduction
+from tdfs.coordinator.identity import Identity
+from tdfs.coordinator.joining import OUT_OF_SERVICE, Joiner
+from tdfs.coordinator.membership import NewEra
 from tdfs.coordinator.service import Service
 from tdfs.coordinator.site import Site
 from tdfs.entries import Role
 from tdfs.errors import ConfigError
 from tdfs.host import Host
+from tdfs.net.discovery import Found
 from tdfs.net.greeting import explain
 from tdfs.quorum.access import Access
+from tdfs.rights import Rights
 from tdfs.store.chunks import Chunks
 from tdfs.store.database import Database
 from tdfs.store.directory import Directory
@@ -28,29 +34,40 @@ from tdfs.tasks import background, ungrouped
 
 logger = logging.getLogger(__name__)
 
-_NO_VOTE = "It will not vote, because it may have forgotten promises. The cluster goes on while a majority is left."
-
 
 class Coordinator:
     def __init__(
         self,
         host: Host,
-        config: ClusterConfig,
+        config: ClusterConfig | Joining,
         name: str,
         directory: Directory,
         open_database: Callable[[Directory], Database] = Database,
     ) -> None:
         self._host = host
-        self._config = config
-        self._name = name
         self._directory = directory
         self._open_database = open_database
+        if isinstance(config, Joining):
+            self._file, self._me, self._seeds = None, config.me, list(config.seeds)
+        else:
+            self._file, self._me, self._seeds = config, config.founder(name), [it.address for it in config.founders]
         self._listeners: Sequence[trio.abc.Listener[Any]] = ()
-        self.service: Service | None = None  # While it serves.
+        self._door = Door(host, name)
+        self._damaged = False
+
+    @property
+    def service(self) -> Service | None:
+        return self._door.service
+
+    def health(self) -> str | None:
+        return self.service.vitals.problem() if self.service else self._door.excuse()
+
+    def gauges(self) -> dict[str, float]:
+        return {"serving": 1, **self.service.vitals.gauges()} if self.service else {"serving": 0}
 
     async def run(self, address: Address | None = None) -> None:
         """Run until cancelled. `address` is the one to bind, if it is not the advertised one."""
-        address = address or self._config.founder(self._name).address
+        address = address or self._me.address
         try:
             self._listeners = await self._host.network.listen(address)
         except OSError as error:
@@ -65,44 +82,76 @@ class Coordinator:
     async def _stay_in_service(self) -> None:
         reported = None
         while True:
-            pause = math.inf
+            excuse = None
             try:
                 await self._serve()
-            except* Damaged as errors:
-                self._directory.mark_damaged(explain(errors))
-                excuse = f"its store is damaged ({explain(errors)})"
-                advice = f"{_NO_VOTE} Check the disk, and do not put an older copy of the directory in its place."
-            except* Stranger as errors:
-                excuse = f"its data directory is not the one with which cluster {explain(errors)} formed"
-                advice = f"{_NO_VOTE} If the original directory exists, start the coordinator on that."
+            except* NewEra:
+                pass
             except* StoreFailed as errors:
                 excuse = f"its disk failed ({explain(errors)})"
                 advice = "It acknowledges nothing, and keeps trying to open its store again."
-                pause = self._host.timing.reopen
-            if excuse != reported or self.service:
-                reported = excuse
-                logger.error("%s is out of service: %s. %s", self._name, excuse, advice)
-            self.service = None
-            async with background() as nursery:
-                self._open(Door(self._host, self._name, excuse=excuse), nursery)
-                await trio.sleep(pause)
+            except* Damaged as errors:
+                self._damaged = True
+                self._directory.mark_damaged(explain(errors))
+                excuse = f"its store is damaged ({explain(errors)})"
+                advice = "It is set aside, and a new one is rebuilt from the peers. Check the disk."
+            if excuse:
+                if excuse != reported or self.service:
+                    reported = excuse
+                    logger.error("%s %s: %s. %s", self._me.name, OUT_OF_SERVICE, excuse, advice)
+                async with background() as nursery:
+                    self._open_door(nursery).excuse = partial(str, f"{self._me.name} {OUT_OF_SERVICE}: {excuse}")
+                    await trio.sleep(self._host.timing.reopen)
 
     async def _serve(self) -> None:
         """Any failure of the store ends every connection and drops all that is in memory."""
+        host, name = self._host, self._me.name
+        if self._damaged:
+            self._directory.set_aside()
+            self._damaged = False
         with closing(self._open_database(self._directory)) as database:
-            founding = Founding(self._host, self._config, self._name, database)
-            replicas = Replicas(database, Chunks(self._host, self._directory.path))
+            identity = Identity(host, name, database)
+            replicas = Replicas(database, Chunks(host, self._directory.path))
             unfinished = replicas.recover()
-            door = Door(self._host, self._name, founding)
             async with background() as nursery:
-                self._open(door, nursery)
-                view = await founding.form()
-                access = Access(self._host, nursery, view, Role.COORDINATOR, self._name)
-                self.service = door.service = Service(Site(access, replicas, self._config, self._name))
-                self.service.start(unfinished)
-                logger.info("%s is serving cluster %s", self._name, view.cluster_id)
+                door = self._open_door(nursery)
+                view = await self._enrol(identity, door)
+                if replicas.tables.totals.base != view.era.base:
+                    replicas.clear(view.era.base)
+                    raise NewEra
+                hints = {it.name: it.address for it in (self._file.founders if self._file else [self._me])}
+                access = Access(host, nursery, Found(view, Rights.NODE), Role.COORDINATOR, name, self._seeds, hints)
+                door.service = Service(Site(access, replicas, identity), self._me)
+                door.service.start(unfinished)
+                logger.info("%s is serving cluster %s", name, view.cluster_id)
                 await trio.sleep_forever()
 
-    def _open(self, door: Door, nursery: trio.Nursery) -> None:
+    async def _enrol(self, identity: Identity, door: Door) -> View:
+        # A store in place of a damaged one must never found a cluster, which would look like the old one, emptied.
+        founds = self._file is not None and not self._directory.lost_a_store
+        door.introduce = partial(introduction, identity, self._file if founds else None)
+        if self._file and founds and not identity.view:
+            founding = Founding(self._host, self._file, identity)
+            door.excuse = founding.excuse
+            await founding.form()
+        if not identity.view:
+            seeds = [*self._seeds, *self._directory.noted_peers()]
+            joiner = Joiner(self._host, self._me, identity, seeds, invited=self._file is None)
+            door.excuse = joiner.excuse
+            await joiner.join()
+        assert identity.view
+        self._compare_with_file(identity.view)
+        return identity.view
+
+    def _compare_with_file(self, view: View) -> None:
+        if self._file and self._file.per_file != view.per_file:
+            wanted = self._file.per_file
+            raise ConfigError(f"the cluster formed with per_file = {view.per_file}, which cannot become {wanted}")
+        if self._file and self._file.settings != view.settings:
+            logger.warning("the cluster's own settings hold, not those in the cluster file: see `tdfs settings`")
+
+    def _open_door(self, nursery: trio.Nursery) -> Door:
+        self._door = Door(self._host, self._me.name)
         for listener in self._listeners:
-            nursery.start_soon(door.accept_from, listener)
+            nursery.start_soon(self._door.accept_from, listener)
+        return self._door

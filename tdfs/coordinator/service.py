@@ -2,15 +2,25 @@
 
 from functools import partial
 
+from tdfs.cluster.config import Founder
+from tdfs.cluster.view import ROSTER, View
+from tdfs.coordinator.admission import Ruling, rule
 from tdfs.coordinator.feed import Feed
+from tdfs.coordinator.following import Following
 from tdfs.coordinator.janitor import Janitor
 from tdfs.coordinator.lead import Lead
 from tdfs.coordinator.learning import Learning
 from tdfs.coordinator.locks import Locks
+from tdfs.coordinator.membership import Membership
+from tdfs.coordinator.merging import Merging
+from tdfs.coordinator.planner import Planner
 from tdfs.coordinator.reading import Reading
-from tdfs.coordinator.site import Parked, Site
+from tdfs.coordinator.scrubber import Scrubber
+from tdfs.coordinator.shedding import Shedding
+from tdfs.coordinator.site import Caller, Parked, Site
 from tdfs.coordinator.supply import Supply
 from tdfs.coordinator.sweeper import Sweeper
+from tdfs.coordinator.vitals import Vitals
 from tdfs.coordinator.voting import Voting
 from tdfs.coordinator.watchers import Watchers
 from tdfs.net import messages
@@ -21,33 +31,43 @@ from tdfs.twopc import Resolver
 
 
 class Service:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, me: Founder) -> None:
         self.site = site
-        self.lock_timeout = site.config.lock_timeout
         self.watchers = Watchers(site.host.timing)
         self.parked_bytes = 0
+        self._membership = Membership(site, me)
         self._supply = Supply(site)
         self._feed = Feed(site.host)
         self._learning = Learning(site, self._supply)
-        self._locks = Locks(site, Resolver(site.access), self.watchers, self.lock_timeout)
+        self._following = Following(site, self._supply)
+        self._merging = Merging(site, self._supply, self._learning, self._following)
+        self._locks = Locks(site, Resolver(site.access), self.watchers)
         self._lead = Lead(site, self._locks)
         self._voting = Voting(site, self._learning, self._supply, self._lead)
         self._reading = Reading(site, self._learning, self._supply)
         self._janitor = Janitor(site)
+        self.vitals = Vitals(site, self._following, self._locks, self.watchers)
 
     def start(self, unfinished: list[str]) -> None:
         site = self.site
         site.replicas.on_change = self._changed
-        site.replicas.on_version = self._feed.changed
+        site.replicas.on_version = self._new_version
         for name in unfinished:
             self._changed(site.replicas[name])
-        site.peers.nursery.start_soon(site.replicas.keep_folding, site.host.timing.fold)
         sweeper = Sweeper(site)
-        for task in (site.compaction.run, sweeper.sweep_deleted, sweeper.sweep_keys):
+        for task in (
+            partial(site.replicas.keep_folding, site.host.timing.fold),
+            site.compaction.run,
+            sweeper.sweep_deleted,
+            sweeper.sweep_keys,
+            self._following.run,
+            self._merging.run,
+            self._membership.keep_own_entry,
+            Planner(site).run,
+            Shedding(site).run,
+            Scrubber(site, self._supply).run,
+        ):
             site.peers.nursery.start_soon(task)
-        groups = [group.links for group in site.peers.groups.values() if site.me in group.links]
-        for link in dict.fromkeys(link for links in groups for link in links if link is not site.me):
-            site.peers.nursery.start_soon(self._learning.follow, link)
 
     def _changed(self, replica: Replica) -> None:
         self.site.changed(replica)
@@ -56,12 +76,38 @@ class Service:
         self._lead.changed(replica)
         self._janitor.changed(replica)
 
-    def handle(self, call: Call, caller: str) -> Reply | Parked | None:
-        name, request = call.name, call.request
-        group = self.site.peers.group(name)
-        if call.epoch != group.epoch or self.site.me not in group.links:
-            return messages.Redirect(self.site.peers.view)
-        match request:
+    def _new_version(self, replica: Replica) -> None:
+        if replica.name == ROSTER:
+            self._membership.learned(replica)
+        else:
+            self._feed.changed(replica)
+
+    def handle(self, call: Call, caller: Caller) -> Reply | Parked | None:
+        ruling = rule(self.site, call, caller)
+        if ruling is Ruling.TAKE:
+            return self._about_a_file(call, caller) if call.name else self._about_the_node(call, caller)
+        if ruling is Ruling.DENY:
+            self.site.host.counts["denied a request"] += 1
+            return messages.Denied()
+        if isinstance(call.request, Chosen):
+            return None
+        if ruling is Ruling.WAIT:
+            return partial(self._handle_in_next_view, self.site.peers.view, call, caller)
+        return self._membership.redirect()
+
+    async def _handle_in_next_view(self, view: View, call: Call, caller: Caller) -> Reply:
+        self.site.host.counts["held a request for the next view"] += 1
+        if call.epoch > (view.bucket(call.name).epoch if call.name else view.number):
+            self._membership.refresh()
+        if not await self.site.peers.outlast(view, self.site.host.timing.round / 2):
+            return self._membership.redirect()
+        reply = self.handle(call, caller)
+        assert reply is not None
+        return await reply() if callable(reply) else reply
+
+    def _about_a_file(self, call: Call, caller: Caller) -> Reply | Parked | None:
+        name = call.name
+        match request := call.request:
             case Accept():
                 return self._voting.accept(name, request)
             case messages.Read() | messages.ReadAt() | messages.MapAt() | messages.History() | messages.Fetch():
@@ -70,35 +116,59 @@ class Service:
                 self._learning.notice(name, request)
                 return None
             case Prepare():
-                return self.site.replicas.prepare(name, request)
+                return self._voting.prepare(name, request)
             case messages.HandOver():
-                return partial(self._lead.take, name, request, caller)
+                return partial(self._lead.take, name, request, caller.node)
             case messages.Poll():
-                return self._reading.poll(name, request)
+                return self._reading.poll(name, request, call.epoch)
             case messages.GetImage():
-                return self._reading.image(name)
+                return self._reading.image(name, request)
             case messages.GetKeys():
-                return self._reading.keys(name, request)
+                return self._reading.read(name, request)
+            case messages.Recall():
+                return self._voting.recall(name)
             case messages.PutChunk():
                 return partial(self._supply.bounded, partial(self._supply.put, request))
             case messages.GetChunk():
                 return partial(self._supply.bounded, partial(self._supply.get, name, request))
             case messages.Hold():
                 return self._supply.hold(name, request)
-            case messages.Scan():
-                return partial(self._feed.scan, request)
             case messages.Lease():
                 return messages.Leased(self._locks.expired(request.tx))
+            case messages.Settle():
+                return partial(self._locks.settle, name)
+        raise AssertionError(request)
+
+    def _about_the_node(self, call: Call, caller: Caller) -> Reply | Parked | None:
+        view = self.site.peers.view
+        match request := call.request:
+            case messages.Ping():
+                return messages.Pong()
+            case messages.Heartbeat():
+                self._locks.heartbeat(request.txs, caller.node)
+                return None
+            case messages.Watch():
+                return partial(self.watchers.watch, caller.node)
+            case messages.Scan():
+                return partial(self._feed.scan, request)
             case messages.List():
                 return self._reading.list(request)
             case messages.Survey():
-                return partial(self._learning.survey, request, caller)
-            case messages.Heartbeat():
-                self._locks.heartbeat(request.txs)
+                return partial(self._following.survey, view, request)
+            case messages.GetView():
+                return partial(self._membership.next_view, view)
+            case messages.Announce():
+                self.site.peers.adopt(request.view)
                 return None
-            case messages.Watch():
-                return partial(self.watchers.watch, caller)
-            case messages.Status():
-                return messages.Report(self.watchers.nodes(), len(self.site.replicas), len(self._locks))
-            case messages.Ping():
+            case messages.Progress():
+                return messages.Progressed(self._following.level())
+            case messages.Inventory():
+                return self._merging.inventory(request)
+            case messages.Merge():
+                return partial(self._merging.merged, view)
+            case messages.Pin():
+                self.site.compaction.pin(request.id)
                 return messages.Pong()
+            case messages.Status():
+                return self.vitals.report()
+        raise AssertionError(request)

@@ -1,5 +1,12 @@
 """What all the parts of a serving coordinator work with."""
 
+import math
+from typing import NamedTuple
+from tdfs.cluster.placement import share
+from tdfs.cluster.view import bucket_of
+from tdfs.coordinator.identity import Identity
+from tdfs.entries import Role
+from tdfs.rights import Rights
 from collections.abc import Awaitable, Callable
 
 import trio
@@ -16,21 +23,50 @@ from tdfs.tasks import Chores, Signal
 Parked = Callable[[], Awaitable[Reply]]
 
 
+class Caller(NamedTuple):
+    node: str
+    role: Role
+    rights: Rights
+
+
 class Site:
-    def __init__(self, access: Access, replicas: Replicas, config: ClusterConfig, name: str) -> None:
+    def __init__(self, access: Access, replicas: Replicas, identity: Identity) -> None:
         self.access = access
         self.replicas = replicas
-        self.config = config
-        self.compaction = Compaction(access.host, config, replicas)
+        self.identity = identity
+        self.store_id = identity.record.store_id
         self.host = access.host
         self.peers = access.peers
+        self.compaction = Compaction(access.host, access.peers.view.settings, replicas)
         self.chores = Chores(access.peers.nursery)
-        self.me = next(link for link in access.peers.links if link.member.name == name)
         self._waiting: dict[str, Signal] = {}
+        self._take_view()
+        self.peers.after_view.append(self._take_view)
 
-    def rank(self, name: str) -> int:
-        """Our place in the file's group. Work that any member could do falls to them in this order."""
-        return self.peers.group(name).links.index(self.me)
+    def _take_view(self) -> None:
+        view = self.peers.view
+        position = view.position(self.store_id)
+        self.me = None if position is None else self.peers.links[position]
+        self.share = share(view, self.store_id)
+        self.compaction.settings = view.settings
+        self._epochs = [
+            bucket.epoch if position in bucket.group and number not in view.moving else None
+            for number, bucket in enumerate(view.buckets)
+        ]
+        for signal in self._waiting.values():
+            signal.notify()
+
+    def serves(self, name: str, epoch: int) -> bool:
+        """Whether we may speak as a member of the file's group. Ask again after each await."""
+        return self._epochs[bucket_of(name)] == epoch
+
+    def keeps(self, name: str) -> bool:
+        return bucket_of(name) in self.share
+
+    def rank(self, name: str) -> float:
+        """Our place in the file's group, or infinity. Work that any member could do falls to them in this order."""
+        links = self.peers.group(name).links
+        return links.index(self.me) if self.me in links else math.inf
 
     def chore_deadline(self) -> float:
         return trio.current_time() + self.host.timing.chore

@@ -1,5 +1,9 @@
 """Chunks at a coordinator: taking them, giving them, and getting from peers what is missing or damaged."""
 
+from tdfs.extents import Extent, chunk_id
+from tdfs.net.link import Link
+from tdfs.net.messages import Page, ReadAt
+from tdfs.store.pieces import ALIVE
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 
@@ -17,6 +21,7 @@ class Supply:
         self._chunks = site.replicas.chunks
         self._in_hand = 0
         self._fetching: dict[bytes, trio.Event] = {}
+        self._errands: dict[tuple[bytes, ...], trio.Event] = {}
         self._fetches = trio.Semaphore(limits.CLIENT_CHUNKS)
 
     async def bounded(self, work: Callable[[], Awaitable[Reply]]) -> Reply:
@@ -36,7 +41,7 @@ class Supply:
         was_there = self._chunks.has(request.chunk)
         data = await self._chunks.load(request.chunk)
         if data is None and was_there:
-            self._site.chores.start(("repair", request.chunk), partial(self.obtain, name, [request.chunk]))
+            self._site.chores.start(("repair", request.chunk), partial(self.repair, name, request.chunk))
         return Gone() if data is None else Chunk(data)
 
     def hold(self, name: str, request: Hold) -> Reply | Parked:
@@ -55,10 +60,48 @@ class Supply:
     async def load(self, name: str, chunk: bytes) -> bytes | None:
         """Read a chunk of a file. If it is damaged, replace it first."""
         data = await self._chunks.load(chunk)
-        return await self._chunks.load(chunk) if data is None and await self.obtain(name, [chunk]) else data
+        if data is None and not await self.obtain(name, [chunk]):
+            self._site.chores.start(("repair", chunk), partial(self.repair, name, chunk))
+        return data or await self._chunks.load(chunk)
+
+    async def repair(self, name: str, chunk: bytes) -> None:
+        """A chunk that was packed here from small writes may be on no peer. Then ask for its bytes by their place."""
+        if await self.obtain(name, [chunk]):
+            return
+        replicas = self._site.replicas
+        for file, died, piece in replicas.tables.pieces.made_of(chunk):
+            version = replicas[file].recent.base.version if died == ALIVE else piece.born
+            data = await self._read_from_peers(file, version, piece.extent)
+            if data and await self._chunks.save(new := chunk_id(data), data):
+                self._site.host.counts["repaired a chunk by its place"] += 1
+                replicas.tables.pieces.swap(file, died, piece, new)
+
+    async def _read_from_peers(self, name: str, version: int, extent: Extent) -> bytes | None:
+        data = b""
+        while len(data) < extent.length:
+            request = ReadAt(0, version, extent.offset + len(data), min(extent.length - len(data), limits.READ_BYTES))
+            page = await self._site.peers.ask_in_turn(self._group(name), name, request, self._until(), Page)
+            if not (page and page.data):
+                return None
+            data += page.data
+        return data
+
+    async def obtain_in_background(self, name: str, chunks: list[bytes]) -> None:
+        """Cancelling this ends only the wait."""
+
+        async def run() -> None:
+            try:
+                await self.obtain(name, chunks)
+            finally:
+                self._errands.pop(key).set()
+
+        if (key := tuple(chunks)) not in self._errands:
+            self._errands[key] = trio.Event()
+            self._site.chores.start(self._errands[key], run)
+        await self._errands[key].wait()
 
     async def obtain(self, name: str, chunks: Iterable[bytes]) -> bool:
-        """Get the chunks that are not here from a file's group. Return whether they all are here now."""
+        """Get the chunks that are not here from the peers. Return whether they all are here now."""
         wanted = list(dict.fromkeys(chunks))
         pending, failed = iter(wanted), False
 
@@ -70,6 +113,7 @@ class Supply:
         with self._chunks.using(wanted):
             if not all(map(self._chunks.has, wanted)):
                 await each(work, range(min(len(wanted), limits.CHUNKS_AT_ONCE)))
+                self._chunks.lease(wanted)  # The first must outlast the wait for the last, and the next attempt.
                 return all(map(self._chunks.has, wanted))
         return True
 
@@ -87,9 +131,15 @@ class Supply:
         return self._chunks.has(chunk)
 
     async def _fetch(self, name: str, chunk: bytes) -> None:
-        peers = self._site.peers
-        links = [link for link in peers.group(name).by_health() if link is not self._site.me]
-        until = trio.current_time() + self._site.host.timing.round
-        if reply := await peers.ask_in_turn(links, name, GetChunk(chunk), until, Chunk):
+        peers, group = self._site.peers, self._group(name)
+        # An upload's chunks may have been left behind by a move.
+        others = [link for link in peers.links if link not in group and link is not self._site.me and not link.silent()]
+        if reply := await peers.ask_in_turn([*group, *others], name, GetChunk(chunk), self._until(), Chunk):
             self._site.host.counts["fetched a chunk"] += 1
             await self._chunks.save(chunk, reply.data)
+
+    def _group(self, name: str) -> list[Link]:
+        return [link for link in self._site.peers.group(name).by_health() if link is not self._site.me]
+
+    def _until(self) -> float:
+        return trio.current_time() + self._site.host.timing.round

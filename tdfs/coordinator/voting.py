@@ -1,5 +1,8 @@
-"""Phase two at the acceptor. Replies wait for the disk in `Connection`, on their way out."""
+"""The acceptor. Replies wait for the disk in `Connection`, on their way out."""
 
+from tdfs.meter import Measure
+from tdfs.net.messages import Recalled
+from tdfs.paxos import Prepare, Rejected
 from functools import partial
 
 import trio
@@ -20,13 +23,26 @@ class Voting:
         self._supply = supply
         self._lead = lead
 
+    def prepare(self, name: str, request: Prepare) -> Reply:
+        reply = self._site.replicas.prepare(name, request)
+        self._site.host.counts["rejected a ballot"] += isinstance(reply, Rejected)
+        return reply
+
     def accept(self, name: str, request: Accept) -> Reply | Parked:
         return self._vote(name, request) or partial(self._vote_when_caught_up, name, request)
 
+    def recall(self, name: str) -> Recalled:
+        acceptor = self._site.replicas[name].acceptor
+        return Recalled(acceptor.learned, acceptor.accepted)
+
     def _vote(self, name: str, request: Accept) -> Reply | None:
+        host = self._site.host
         reply = self._site.replicas.accept(name, request)
         if isinstance(reply, tuple):
+            if host.meter:
+                host.meter.observe(Measure.BATCH_ENTRIES, sum(len(results or ()) for results in reply[1]))
             return Voted(*reply, self._lead.has_waiters(name))
+        host.counts["rejected a ballot"] += reply is not None
         return reply
 
     async def _vote_when_caught_up(self, name: str, request: Accept) -> Reply:
@@ -41,6 +57,9 @@ class Voting:
             )
         if chunks := chunks_in_batch(decode_batch(request.proposal.value)):
             site.host.counts["lacked the chunks of an accept"] += 1
-            with trio.move_on_after(site.host.timing.round / 2):  # What has come by then stays for the next try.
-                await self._supply.obtain(name, chunks)
+            # The fetch may take far longer than the proposer waits, so it goes on without this request.
+            with trio.move_on_after(site.host.timing.round / 2):
+                await self._supply.obtain_in_background(name, chunks)
+        if not site.serves(name, request.proposal.ballot.epoch):
+            return Declined()  # The bucket was sealed meanwhile.
         return self._vote(name, request) or Declined()

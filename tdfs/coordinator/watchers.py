@@ -6,7 +6,7 @@ from itertools import islice
 import trio
 
 from tdfs import limits
-from tdfs.cluster.view import rendezvous
+from tdfs.cluster.placement import rendezvous
 from tdfs.limits import Timing
 from tdfs.net.messages import Unresolved
 from tdfs.tasks import Signal

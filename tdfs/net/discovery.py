@@ -1,5 +1,7 @@
 """Learning the cluster from any one live address."""
 
+from typing import NamedTuple
+from tdfs.rights import Rights
 from collections.abc import Sequence
 
 import trio
@@ -13,9 +15,14 @@ from tdfs.net.channel import CONNECTION_ERRORS
 from tdfs.net.greeting import Hello, Welcome, dial, explain
 
 
-async def discover(host: Host, seeds: Sequence[Address], role: Role, timeout: float) -> tuple[View, float]:
-    """Return the view and the lock timeout. If the seeds belong to several clusters, the one with most wins."""
-    found: dict[str, list[tuple[View, float]]] = {}
+class Found(NamedTuple):
+    view: View
+    rights: Rights
+
+
+async def discover(host: Host, seeds: Sequence[Address], role: Role, timeout: float) -> Found:
+    """If the seeds belong to several clusters, the one with most wins."""
+    found: dict[str, list[Found]] = {}
     problems = dict.fromkeys(seeds, "no answer")
     unheard = set(problems)
 
@@ -27,7 +34,7 @@ async def discover(host: Host, seeds: Sequence[Address], role: Role, timeout: fl
         try:
             async with dial(host, address, Hello(role, "", None)) as (_, welcome):
                 if isinstance(welcome, Welcome) and welcome.view:
-                    found.setdefault(welcome.view.cluster_id, []).append((welcome.view, welcome.lock_timeout))
+                    found.setdefault(welcome.view.cluster_id, []).append(Found(welcome.view, welcome.rights))
                     scope.deadline = min(scope.deadline, trio.current_time() + host.timing.silence)
                     return True
         except CONNECTION_ERRORS as error:
@@ -45,4 +52,4 @@ async def discover(host: Host, seeds: Sequence[Address], role: Role, timeout: fl
     if not found:
         causes = "; ".join(f"{address}: {problem}" for address, problem in problems.items())
         raise Unavailable(f"cannot reach the cluster ({causes})")
-    return max(found.values(), key=len)[0]
+    return max(max(found.values(), key=len), key=lambda it: it.view.number)

@@ -1,5 +1,6 @@
 """The first frame each way. It starts with a preamble that every version of the protocol can read."""
 
+from tdfs.rights import Rights
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
@@ -25,7 +26,7 @@ class Hello(Value, frozen=True, tag=1):
 
 class Welcome(Value, frozen=True, tag=2):
     store_id: str
-    lock_timeout: float
+    rights: Rights  # The caller's.
     view: View | None
 
 

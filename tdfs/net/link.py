@@ -1,5 +1,6 @@
 """The connection to one coordinator, made when it is needed and made again when it breaks."""
 
+from tdfs.cluster.address import Address
 import logging
 import math
 from typing import Protocol
@@ -23,8 +24,12 @@ class Caller(Protocol):
 
 
 class Link:
-    def __init__(self, host: Host, nursery: trio.Nursery, member: Member, hello: Hello) -> None:
+    def __init__(self, host: Host, nursery: trio.Nursery, member: Member, hello: Hello, hint: Address | None) -> None:
+        """`hint` is another address to try, for when the view's is out of date."""
         self.member = member
+        self._hint = hint
+        self._hinted = hint is not None
+        self._closed = False
         self.problem: str | None = None  # Why the last connection failed, until one is made again.
         self._host = host
         self._nursery = nursery
@@ -56,6 +61,12 @@ class Link:
     def trouble(self) -> str:
         return f"{self.member.name} at {self.member.address}: {self.problem or 'no answer'}"
 
+    def close(self) -> None:
+        """The member has left."""
+        self._closed = True
+        if self._session:
+            self._session.cancel()
+
     def call(self, id: int, message: bytes, caller: Caller, now: float, *, prompt: bool) -> bool:
         """Send a request, unless the link is known to be down. A `prompt` one is answered without waiting."""
         if not self._open(now):
@@ -83,7 +94,7 @@ class Link:
 
     def _open(self, now: float) -> bool:
         if self._session is None:
-            if now < self._redial_at:
+            if now < self._redial_at or self._closed:
                 return False
             self._session = trio.CancelScope()
             self._nursery.start_soon(self._run, self._session)
@@ -102,6 +113,7 @@ class Link:
         except* CONNECTION_ERRORS as errors:
             problem = explain(errors)
         self._note(problem)
+        self._hinted ^= self._channel is None
         self._session = self._channel = None
         self._redial_at = trio.current_time() + self._host.timing.redial
         self._owed_since = math.inf
@@ -117,7 +129,7 @@ class Link:
             self._failing_since = now
         self.problem = problem
         lasting = problem is None or now - self._failing_since >= self._host.timing.dial
-        if lasting and problem != self._logged and self._hello.role is not Role.CLIENT:
+        if lasting and problem != self._logged and self._hello.role in (Role.COORDINATOR, Role.TWOPC) and not self._closed:
             self._logged = problem
             if problem:
                 logger.warning("cannot reach %s", self.trouble())
@@ -125,9 +137,10 @@ class Link:
                 logger.info("reached %s again", self.member.name)
 
     async def _converse(self) -> None:
-        async with dial(self._host, self.member.address, self._hello) as (channel, welcome):
+        address = self._hint if self._hint and self._hinted else self.member.address
+        async with dial(self._host, address, self._hello) as (channel, welcome):
             if not isinstance(welcome, Welcome) or welcome.store_id != self.member.store_id:
-                raise ConnectionRefusedError("another coordinator answers at this address")
+                raise ConnectionRefusedError("another store answers at this address")
             self._note(None)
             self._channel = channel
             async with trio.open_nursery() as nursery:

@@ -1,6 +1,6 @@
 """The requests that a coordinator serves, each followed by its reply."""
 
-from typing import Annotated
+from typing import Annotated, get_args
 
 from msgspec import Meta
 
@@ -10,7 +10,7 @@ from tdfs.codec import Count, Decoder, Value
 from tdfs.entries import Edit, Key, KeyUse, Name, Parcel, Prefix, Results, Stat, TxId, weight
 from tdfs.extents import ChunkId, Extent
 from tdfs.log import FileState, Lock
-from tdfs.paxos import Accept, Accepted, Chosen, Learned, Prepare, Promise, Rejected
+from tdfs.paxos import Accept, Accepted, Chosen, Learned, Prepare, Promise, Proposal, Rejected
 
 TxIds = Annotated[tuple[TxId, ...], Meta(max_length=limits.PAGE_ROWS)]
 Seconds = Annotated[float, Meta(ge=0, le=1e9)]
@@ -140,10 +140,13 @@ class Versions(Value, frozen=True, tag=26):
     """One page of the versions that follow `after` and can still be read."""
 
     stats: list[Stat]
+    txs: dict[Count, TxId]  # By version: the transaction that made it, if any.
 
 
 class GetImage(Value, frozen=True, tag=27):
-    pass
+    """Asks for the oldest snapshot that is kept from the slot `at_least` on, or else for the latest."""
+
+    at_least: Count
 
 
 class Image(Value, frozen=True, tag=28):
@@ -155,11 +158,25 @@ class Image(Value, frozen=True, tag=28):
 
 class GetKeys(Value, frozen=True, tag=29):
     after: tuple[Key, Count]  # A key and the version of its use.
+    at_least: Count
 
 
 class KeyPage(Value, frozen=True, tag=30):
     uses: list[tuple[Key, KeyUse]]  # In order. The last page is empty.
     key_horizon: Count
+
+
+class Recall(Value, frozen=True, tag=37):
+    """Asks for the acceptor's last vote, and takes no ballot."""
+
+
+class Recalled(Value, frozen=True, tag=38):
+    learned: Chosen
+    accepted: Proposal | None
+
+
+class Settle(Value, frozen=True, tag=39):
+    """One who may not write asks for the outcome of the file's transaction to be written. It aborts no live one."""
 
 
 class PutChunk(Value, frozen=True, tag=31):
@@ -205,6 +222,7 @@ class Leased(Value, frozen=True, tag=20):
 class List(Value, frozen=True, tag=40):
     prefix: Prefix
     after: Prefix
+    as_is: bool = False  # The reply will count toward no majority, so it need not wait for a seal to end.
 
 
 class Row(Value, frozen=True):
@@ -235,14 +253,52 @@ class Scanned(Value, frozen=True, tag=52):
 
 
 class Survey(Value, frozen=True, tag=42):
-    """Asks which of the files that we both hold have changed after `stamp`. Waits a while for one."""
+    """Asks which files of the caller's share have changed after `stamp`. With `patient`, it waits a while for one."""
 
+    store_id: TxId
     stamp: Count
+    patient: bool
 
 
 class Surveyed(Value, frozen=True, tag=43):
     stamp: Count
     slots: dict[Name, Count]
+    more: bool
+
+
+class Inventory(Value, frozen=True, tag=53):
+    """Asks a sealed coordinator for the moving files that have an accepted value, or have changed after `stamp`."""
+
+    stamp: Count
+    after: Prefix
+
+
+class Merge(Value, frozen=True, tag=54):
+    """Waits a while for a member of the new group to have merged."""
+
+
+class Progress(Value, frozen=True, tag=55):
+    pass
+
+
+class Progressed(Value, frozen=True, tag=56):
+    level: list[str]  # The stores that this one has caught up with, for all of its share.
+
+
+class GetView(Value, frozen=True, tag=57):
+    """Waits a while for a later view than the caller's, which comes as a `Redirect`."""
+
+
+class Announce(Value, frozen=True, tag=58):
+    """It gets no reply."""
+
+    view: View
+
+
+class Pin(Value, frozen=True, tag=59):
+    """Renews a lease on all the history that is yet to be made."""
+
+    id: TxId
 
 
 class Heartbeat(Value, frozen=True, tag=44):
@@ -263,10 +319,24 @@ class Status(Value, frozen=True, tag=47):
     pass
 
 
+class Open(Value, frozen=True):
+    """A transaction that holds files here."""
+
+    tx: TxId
+    owner: str  # Empty until its first heartbeat.
+    age: float
+    files: list[str]  # The first few.
+
+
 class Report(Value, frozen=True, tag=48):
     twopc: list[str]
     files: Count  # That have a log here, deleted ones too.
     locks: Count
+    lag: float  # For how long it has been catching up.
+    used_bytes: Count
+    free_bytes: Count
+    copied: Count  # Grows while it copies from its peers.
+    transactions: list[Open]  # The oldest few.
 
 
 class Ping(Value, frozen=True, tag=49):
@@ -274,7 +344,7 @@ class Ping(Value, frozen=True, tag=49):
 
 
 class Pong(Value, frozen=True, tag=50):
-    pass
+    """It also says "done" to a request that has nothing else to return."""
 
 
 # In reply to anything.
@@ -283,32 +353,49 @@ class Pong(Value, frozen=True, tag=50):
 class Redirect(Value, frozen=True, tag=60):
     """The request named another epoch, or a bucket that is not held here."""
 
-    view: View
+    number: Count
+    view: bytes  # Encoded, since most who get it have it already.
+
+
+class Denied(Value, frozen=True, tag=62):
+    """The caller's certificate does not allow the request."""
 
 
 class Declined(Value, frozen=True, tag=61):
     """The coordinator is overloaded, or gave up waiting. A parcel that it was handed may still apply."""
 
 
-LogRequest = Prepare | Accept | Chosen | HandOver | Fetch | GetImage | GetKeys | Lease
-ReadRequest = Read | ReadAt | MapAt | History | Poll
-NodeRequest = List | Scan | Survey | Heartbeat | Watch | Status | Ping
-Request = LogRequest | ReadRequest | PutChunk | Hold | GetChunk | NodeRequest
-LogReply = Promise | Voted | Rejected | Handled | Slots | Image | KeyPage | Leased
+Proposing = Prepare | Accept | HandOver
+# What these return holds whoever says it, and whatever the group is now. The others speak for a member of a group.
+Fact = Fetch | GetImage | GetKeys | Recall | ReadAt | MapAt | History | GetChunk | Hold | Chosen
+FileRequest = Proposing | Fact | Read | Poll | Lease | PutChunk | Settle
+MoveRequest = Survey | Inventory | Merge | Progress
+NodeRequest = MoveRequest | List | Scan | Heartbeat | Watch | Status | Ping | GetView | Announce | Pin
+Request = FileRequest | NodeRequest
+LogReply = Promise | Voted | Rejected | Handled | Slots | Image | KeyPage | Recalled | Leased
 ReadReply = Snapshot | Page | Mapped | Versions | News
-NodeReply = Listed | Scanned | Surveyed | Unresolved | Report | Pong
-Reply = LogReply | ReadReply | Kept | Chunk | Gone | NodeReply | Redirect | Declined
+NodeReply = Listed | Scanned | Surveyed | Progressed | Unresolved | Report | Pong
+Reply = LogReply | ReadReply | Kept | Chunk | Gone | NodeReply | Redirect | Denied | Declined
+
+_ABOUT_A_NODE = frozenset(get_args(NodeRequest))
 
 
 class Call(Value, frozen=True):
     id: Count
-    name: Prefix  # Empty in a `NodeRequest`, whose epoch is the whole view's.
+    name: Prefix  # Empty in a `NodeRequest`, whose epoch is the number of the caller's view.
     epoch: Count
     request: Request
 
     def __post_init__(self) -> None:
-        if bool(self.name) == isinstance(self.request, NodeRequest):
+        request = self.request
+        if bool(self.name) == (type(request) in _ABOUT_A_NODE):
             raise ValueError("a request names a file exactly when it is about one")
+        if type(request) is Accept:
+            epoch = request.proposal.ballot.epoch
+        else:
+            epoch = request.ballot.epoch if type(request) is Prepare else self.epoch
+        if epoch != self.epoch:
+            raise ValueError("a ballot belongs to the epoch in which it is used")
 
 
 class Answer(Value, frozen=True):

@@ -1,5 +1,9 @@
 """A node's links to the coordinators, and rounds of requests over them."""
 
+from tdfs.errors import ChunksGone
+from contextlib import suppress
+from collections.abc import Awaitable, Iterable, Mapping
+from tdfs.errors import Forbidden, Replaced
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -8,8 +12,12 @@ from typing import Self, TypeVar
 import trio
 
 from tdfs.alarms import Alarms
-from tdfs.cluster.view import View
-from tdfs.codec import encode
+from tdfs.cluster.address import Address
+from tdfs.cluster.view import Gate, View, bucket_of, decode_view
+from tdfs.codec import Malformed, encode
+from tdfs.net.discovery import Found
+from tdfs.net.messages import Redirect
+from tdfs.tasks import Signal, background
 from tdfs.entries import Role
 from tdfs.errors import Unavailable
 from tdfs.host import Host
@@ -27,12 +35,13 @@ Tally = Callable[[Link, Reply], bool]
 class Group:
     """The coordinators of a bucket, in the order in which they act as its lead."""
 
-    __slots__ = ("epoch", "links", "majority")
+    __slots__ = ("epoch", "links", "majority", "shut")
 
-    def __init__(self, epoch: int, links: Sequence[Link]) -> None:
+    def __init__(self, epoch: int, links: Sequence[Link], *, shut: bool) -> None:
         self.epoch = epoch
         self.links = links
         self.majority = majority(len(links))
+        self.shut = shut
 
     def reachable(self) -> bool:
         return [link.problem for link in self.links].count(None) >= self.majority
@@ -45,6 +54,8 @@ class Group:
         return sorted(self.links, key=Link.silent)
 
     def trouble(self) -> str:
+        if self.shut:
+            return "a backup is being restored into the cluster"
         silent = "; ".join(link.trouble() for link in self.links if link.silent())
         return f"no majority of its coordinators answered in time{f' ({silent})' if silent else ''}"
 
@@ -53,25 +64,98 @@ class Group:
 
 
 class Peers:
-    def __init__(self, host: Host, nursery: trio.Nursery, view: View, role: Role, node: str) -> None:
+    """The view may change at any await. A group that was looked up before one may then be out of date."""
+
+    def __init__(
+        self, host: Host, nursery: trio.Nursery, found: Found, role: Role, node: str, hints: Mapping[str, Address]
+    ) -> None:
         self.host = host
         self.nursery = nursery
-        self.view = view
+        self.view, self.rights = found
         self.role = role
         self.alarms = Alarms(host.timing.tick)
-        hello = Hello(role, node, view.cluster_id)
-        self.links = [Link(host, nursery, member, hello) for member in view.members]
-        self.everyone = Group(view.epoch, self.links)
-        self.groups = {
-            bucket: Group(bucket.epoch, [self.links[position] for position in bucket.group])
-            for bucket in dict.fromkeys(view.buckets)
-        }
+        self.links: list[Link] = []
+        self.replaced = False  # By a restored backup. No request goes out any more.
+        self.before_view: Callable[[View], None] = lambda view: None  # A coordinator syncs it first.
+        self.after_view: list[Callable[[], None]] = []
         self.next_id = itertools.count(1).__next__
+        self._hello = Hello(role, node, found.view.cluster_id)
+        self._hints = hints
+        self._new_view = Signal()
+        self._arrange(found.view)
         nursery.start_soon(self.alarms.run)
 
     def group(self, name: str) -> Group:
         """The group of a file. Requests that span files go under the empty name, to everyone."""
-        return self.groups[self.view.bucket(name)] if name else self.everyone
+        return self._by_bucket[bucket_of(name)] if name else self.everyone
+
+    def adopt(self, view: View) -> bool:
+        """Take a view that is known to hold. Return whether it was news."""
+        if view.cluster_id != self.view.cluster_id or view.number <= self.view.number:
+            return False
+        self.before_view(view)
+        if view.era != self.view.era:
+            self.abandon()
+        else:
+            self._arrange(view)
+            for function in self.after_view:
+                function()
+            self._new_view.notify()
+        return True
+
+    def _arrange(self, view: View) -> None:
+        old = {link.member.store_id: link for link in self.links}
+        self.view, self.links = view, []
+        for member in view.members:
+            link = old.pop(member.store_id, None)
+            self.links.append(link or Link(self.host, self.nursery, member, self._hello, self._hints.get(member.name)))
+            self.links[-1].member = member
+        for link in old.values():
+            link.close()
+        shut = view.gate is not Gate.OPEN and self.role is Role.CLIENT
+        self.everyone = Group(view.number, self.links, shut=shut)
+        self.groups = {
+            bucket: Group(bucket.epoch, [self.links[position] for position in bucket.group], shut=shut)
+            for bucket in dict.fromkeys(view.buckets)
+        }
+        self._by_bucket = [self.groups[bucket] for bucket in view.buckets]
+
+    async def outlast(self, view: View, seconds: float = math.inf) -> bool:
+        """Wait a while for a later view. Return whether there is one."""
+        with trio.move_on_after(seconds):
+            while self.view is view and not self.replaced:
+                await self._new_view.wait()
+        self.check()
+        return self.view is not view
+
+    def check(self) -> None:
+        if self.replaced:
+            raise Replaced("the cluster has been replaced by a restored backup: connect again")
+
+    async def with_each(
+        self, function: Callable[[Link], Awaitable[None]], links: Callable[[], Iterable[Link]] | None = None
+    ) -> None:
+        """Keep a task running for each member, or for each of `links`, as they come and go."""
+        running: dict[Link, trio.CancelScope] = {}
+
+        async def run(link: Link, scope: trio.CancelScope) -> None:
+            with scope, suppress(Replaced):
+                await function(link)
+
+        async with background() as nursery:
+            while True:
+                wanted = dict.fromkeys(links() if links else self.links)
+                for link in [link for link in running if link not in wanted]:
+                    running.pop(link).cancel()
+                for link in [link for link in wanted if link not in running]:
+                    running[link] = trio.CancelScope()
+                    nursery.start_soon(run, link, running[link])
+                await self.outlast(self.view)
+
+    def abandon(self) -> None:
+        """A restored cluster answers in place of ours."""
+        self.replaced = True
+        self._new_view.notify()
 
     def tell(self, links: Sequence[Link], name: str, request: Request) -> None:
         id = self.next_id()
@@ -82,7 +166,7 @@ class Peers:
 
     def ping(self, links: Sequence[Link]) -> None:
         """Make these owe an answer, so that their silence shows."""
-        with Round(self, "", lambda link, reply: True) as round:
+        with suppress(Replaced), Round(self, "", lambda link, reply: True) as round:
             round.send(links, Ping())
 
     async def ask(self, link: Link, name: str, request: Request, until: float, *, wary: bool = False) -> Reply | None:
@@ -102,9 +186,28 @@ class Peers:
                     break
         return replies[0] if replies else None
 
+    async def gather(self, links: Sequence[Link], name: str, request: Request, kind: type[R]) -> dict[Link, R]:
+        """Return the replies of a kind that come within a round. Those that fall silent are not waited for."""
+        replies: dict[Link, R] = {}
+
+        def keep(link: Link, reply: Reply) -> bool:
+            if isinstance(reply, kind):
+                replies[link] = reply
+            return False
+
+        until = trio.current_time() + self.host.timing.round
+        with Round(self, name, keep) as round:
+            round.send(links, request)
+            while not await round.wait(min(until, trio.current_time() + self.host.timing.hedge)):
+                if trio.current_time() >= until or all(link in replies or link.silent() for link in links):
+                    break
+        return replies
+
     async def have_kept(self, name: str, request: PutChunk | Hold, deadline: float) -> None:
         """Return once a majority of a file's group has the request's chunks on disk, or raise `Unavailable`."""
-        group, patience = self.group(name), self.host.timing.round
+        self.check_rights()
+        patience = self.host.timing.round
+        give_up_at = min(deadline, trio.current_time() + 2 * patience)  # A fetch that failed once may work again.
         keepers: set[Link] = set()
         lacking: set[Link] = set()
 
@@ -114,6 +217,9 @@ class Peers:
             return len(keepers) >= group.majority
 
         while True:
+            group = self.group(name)
+            keepers.intersection_update(group.links)
+            lacking.intersection_update(group.links)
             with Round(self, name, tally) as round:
                 round.send([link for link in group.links if link not in keepers], request, prompt=False)
                 if not await round.wait(min(deadline, trio.current_time() + patience)):
@@ -122,11 +228,14 @@ class Peers:
             if len(keepers) >= group.majority:
                 return
             await self.host.back_off()
-            if len(lacking - keepers) == len(group.links) or trio.current_time() >= deadline:
-                cause = (
-                    "its chunks are no longer there" if len(lacking - keepers) >= group.majority else group.trouble()
-                )
-                raise Unavailable(f"the contents for {name} were not stored: {cause}")
+            if len(lacking - keepers) >= group.majority and trio.current_time() >= give_up_at:
+                raise ChunksGone(f"the contents for {name} were not stored: its chunks are no longer there")
+            if trio.current_time() >= deadline:
+                raise Unavailable(f"the contents for {name} were not stored: {group.trouble()}")
+
+    def check_rights(self) -> None:
+        if not self.rights.writes:
+            raise Forbidden("this client's certificate is read-only")
 
     async def ask_in_turn(
         self,
@@ -154,7 +263,7 @@ class Peers:
                     if trio.current_time() >= until or not link.in_mid_frame():
                         self.ping([link])
                         break
-                if replies or trio.current_time() >= until:
+                if replies or round.outdated or trio.current_time() >= until:
                     break
             await round.wait_while_moving(until)
         return replies[0] if replies else None
@@ -166,6 +275,7 @@ class Round:
     __slots__ = ("_epoch", "_id", "_name", "_over", "_owing", "_peers", "_tally", "_wake")
 
     def __init__(self, peers: Peers, name: str, tally: Tally) -> None:
+        peers.check()
         self._peers = peers
         self._name = name
         self._epoch = peers.group(name).epoch
@@ -192,10 +302,19 @@ class Round:
 
     def hear(self, link: Link, reply: Reply | None) -> None:
         self._owing.remove(link)
-        if reply is not None and not self._over:
+        if type(reply) is Redirect:
+            if reply.number > self._peers.view.number:
+                with suppress(Malformed):
+                    self._peers.adopt(decode_view(reply.view))
+            self._over |= self.outdated
+        elif reply is not None and not self._over:
             self._over = self._tally(link, reply)
         if self._over or not self._owing:
             self.wake()
+
+    @property
+    def outdated(self) -> bool:
+        return self._peers.replaced or self._peers.group(self._name).epoch != self._epoch
 
     def wake(self) -> None:
         """End the current wait early."""
@@ -203,7 +322,7 @@ class Round:
             self._wake.set()
 
     async def wait(self, until: float) -> bool:
-        """Return True once the tally is satisfied or nobody is left to answer, and False on time or a `wake`."""
+        """Return True once the tally is satisfied or no more will come, and False on time or a `wake`."""
         if self._owing and not self._over:
             self._wake = trio.Event()
             self._peers.alarms.at(until, self._wake.set)

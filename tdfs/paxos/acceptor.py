@@ -9,6 +9,7 @@ from tdfs.paxos.messages import (
     Accepted,
     Ballot,
     Chosen,
+    Inherited,
     Prepare,
     Promise,
     Proposal,
@@ -43,6 +44,18 @@ class Acceptor(msgspec.Struct, array_like=True, gc=False):
         self.accepted = request.proposal
         return Accepted(request.slot, ballot)
 
+    def inherits(self, vote: Inherited) -> bool:
+        """Whether it is later than our own. The caller has first learned `vote.after`."""
+        assert vote.after.slot <= self.learned.slot
+        own = self.accepted.ballot if self.accepted else NO_BALLOT
+        return vote.after.slot == self.learned.slot and vote.proposal.ballot > own
+
+    def inherit(self, vote: Inherited) -> None:
+        """A new epoch opens once a majority of its acceptors have each inherited from a majority of the old."""
+        if self.inherits(vote):
+            self.promised = max(self.promised, vote.proposal.ballot)
+            self.accepted = vote.proposal
+
     def value_of(self, chosen: Chosen) -> bytes | None:
         """Return the value that a notice speaks of, if it is the one accepted here.
 
@@ -55,5 +68,6 @@ class Acceptor(msgspec.Struct, array_like=True, gc=False):
     def learn(self, chosen: Chosen) -> None:
         """Move on. The caller has the chosen value, from `value_of` or from another learner, and keeps it."""
         assert chosen.slot > self.learned.slot
+        self.promised = max(self.promised, chosen.ballot)
         self.learned = chosen
         self.accepted = None

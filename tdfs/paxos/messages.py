@@ -9,11 +9,14 @@ from tdfs.limits import VALUE_BYTES
 
 
 class Ballot(Value, frozen=True, order=True):
+    """Every ballot of a later group of acceptors is higher, so no promise needs to be handed on to that group."""
+
+    epoch: Count
     round: Count
     proposer: Count
 
 
-NO_BALLOT = Ballot(0, 0)
+NO_BALLOT = Ballot(0, 0, 0)
 
 
 class Proposal(Value, frozen=True):
@@ -75,3 +78,10 @@ class Learned(Value, frozen=True, tag=7):
 
     chosen: Chosen
     value: bytes
+
+
+class Inherited(Value, frozen=True, tag=8):
+    """What an acceptor of an earlier epoch, which votes no more, had accepted for the slot that follows `after`."""
+
+    after: Chosen
+    proposal: Proposal

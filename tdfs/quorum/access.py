@@ -1,5 +1,9 @@
 """One node's way into the logs."""
 
+from collections.abc import Mapping, Sequence
+from tdfs.cluster.address import Address
+from tdfs.net.discovery import Found
+from tdfs.net.tracking import track_views
 import trio
 
 from tdfs.cluster.view import View
@@ -14,9 +18,19 @@ from tdfs.quorum.writer import Writer
 class Access:
     """It works until its nursery is cancelled."""
 
-    def __init__(self, host: Host, nursery: trio.Nursery, view: View, role: Role, node: str) -> None:
+    def __init__(
+        self,
+        host: Host,
+        nursery: trio.Nursery,
+        found: Found,
+        role: Role,
+        node: str,
+        seeds: Sequence[Address],
+        hints: Mapping[str, Address] | None = None,
+    ) -> None:
         self.host = host
-        self.peers = Peers(host, nursery, view, role, node)
+        self.peers = Peers(host, nursery, found, role, node, hints or {})
+        nursery.start_soon(track_views, self.peers, seeds)
         self.lanes = Lanes(self.peers)
         self.reader = Reader(self.lanes)
         self.writer = Writer(self.lanes)

@@ -13,7 +13,7 @@ from tdfs.codec import encode
 from tdfs.entries import Outcome, Parcel, Results, weight
 from tdfs.net.link import Link
 from tdfs.net.messages import Declined, Reply, Voted
-from tdfs.net.peers import Peers, Round
+from tdfs.net.peers import Group, Peers, Round
 from tdfs.paxos import START, Ballot, Chosen, Promise, Proposer, Rejected
 from tdfs.quorum.notices import Notices
 from tdfs.tasks import Signal
@@ -62,12 +62,12 @@ class Lanes:
         lane = self._lanes[name] = Lane(self, name)
         return lane
 
-    def new_ballot(self, above: int) -> Ballot:
+    def new_ballot(self, epoch: int, above: int) -> Ballot:
         """The random half makes it unique. The clock only guesses at a round that nobody has passed."""
         host = self.peers.host
         # A rival's round is a good guess for other files too, unless it would use up all the rounds.
         self._round = max(self._round + 1, min(max(int(host.wall_clock() * 1e6), above + 1), _LAST_ROUND // 2))
-        return Ballot(min(max(self._round, above + 1), _LAST_ROUND), host.random.getrandbits(61))
+        return Ballot(epoch, min(max(self._round, above + 1), _LAST_ROUND), host.random.getrandbits(61))
 
 
 class Lane:
@@ -75,7 +75,6 @@ class Lane:
 
     def __init__(self, lanes: Lanes, name: str) -> None:
         self.name = name
-        self.group = lanes.peers.group(name)
         self.users = 0
         self.chosen = START
         self.busy_until = -math.inf
@@ -100,6 +99,10 @@ class Lane:
 
     def __exit__(self, *exc_info: object) -> None:
         self.users -= 1
+
+    @property
+    def group(self) -> Group:
+        return self._lanes.peers.group(self.name)
 
     def fresh(self, now: float) -> bool:
         """Whether `chosen` is recent enough to be a parcel's `since`."""
@@ -146,7 +149,8 @@ class Lane:
                 over.notify()
 
     async def _run_round(self, now: float, deadline: float) -> None:
-        proposer = self._next_proposer(now)
+        group = self.group
+        proposer = self._next_proposer(group, now)
         accept = proposer.pending if proposer.prepared else None
         rejections: list[Rejected] = []
         results: tuple[Results, ...] = ()
@@ -174,7 +178,7 @@ class Lane:
         with Round(self._lanes.peers, self.name, tally) as round:
             if accept:
                 self._lanes.notices.drop(self.name)
-            round.send(self.group.links, accept or proposer.prepare())
+            round.send(group.links, accept or proposer.prepare())
             in_time = await round.wait(min(deadline, now + self._host.timing.round * 2**self._timeouts))
 
         if succeeded():
@@ -191,19 +195,22 @@ class Lane:
             self._host.counts["prepared again"] += 1
             self._proposer = None
             await self._host.back_off()
+        elif round.outdated:
+            self._host.counts["followed a move"] += 1
         elif in_time:
             await self._host.back_off()
         else:
             # The value may just be large, or the group slow, and sending it ever again would not help.
             self._timeouts = min(self._timeouts + 1, 2)
 
-    def _next_proposer(self, now: float) -> Proposer:
+    def _next_proposer(self, group: Group, now: float) -> Proposer:
         """Return a proposer that has a prepare or an accept to send."""
         proposer = self._proposer
+        current = proposer is not None and proposer.prepared and proposer.ballot.epoch == group.epoch
         # With no majority in reach, a prepare finds that out and leaves the parcels certainly not done.
-        if not (proposer and proposer.prepared and self.fresh(now) and self.group.reachable()):
-            ballot = self._lanes.new_ballot(self._rival_round)
-            proposer = self._proposer = Proposer(ballot, len(self.group.links), self.chosen)
+        if not (proposer and current and self.fresh(now) and group.reachable()):
+            ballot = self._lanes.new_ballot(group.epoch, self._rival_round)
+            proposer = self._proposer = Proposer(ballot, len(group.links), self.chosen)
             self._batch = []
         elif proposer.pending is None:
             self._batch = self._next_batch()

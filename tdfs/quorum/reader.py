@@ -1,5 +1,7 @@
 """Reading a file's state. What a voted transaction means for it is the resolver's business."""
 
+from contextlib import suppress
+from tdfs.errors import Unavailable
 from typing import TypeVar
 
 import trio
@@ -23,19 +25,24 @@ class Reader:
 
     async def latest(self, name: str, request: Read, deadline: float) -> Snapshot:
         """Return a state that was the file's latest at some moment during this call."""
-        group = self._peers.group(name)
         self._lanes.notices.send(name)
-        while len(replies := await self._ask_group(name, group, request, deadline)) < group.majority:
-            await self._host.back_off()
+        while True:
+            group = self._peers.group(name)
+            replies = await self._ask_group(name, group, request, deadline)
+            if len(replies) >= group.majority:
+                slot = max([reply.highest for reply in replies.values()])
+                for reply in replies.values():
+                    if reply.slot >= slot and _serves(reply, request):
+                        return reply
+                first = next((link for link, reply in replies.items() if reply.slot >= slot), None)
+                # Whoever named that slot may be gone, and the next majority may name a lower one.
+                with suppress(Unavailable):
+                    until = min(deadline, trio.current_time() + 2 * self._host.timing.round)
+                    return await self.at_least(name, slot, request, until, first)
+            elif group is self._peers.group(name):
+                await self._host.back_off()
             if trio.current_time() >= deadline:
-                raise group.unavailable(name)
-
-        slot = max([reply.highest for reply in replies.values()])
-        for reply in replies.values():
-            if reply.slot >= slot and _serves(reply, request):
-                return reply
-        ready = [link for link, reply in replies.items() if reply.slot >= slot]
-        return await self.at_least(name, slot, request, deadline, ready[0] if ready else None)
+                raise self._peers.group(name).unavailable(name)
 
     async def at_least(
         self, name: str, slot: int, request: Read, deadline: float, first: Link | None = None
@@ -60,10 +67,10 @@ class Reader:
 
         Return None if a majority no longer keeps what is asked for. Requests that differ in `turn` are spread out.
         """
-        group = self._peers.group(name)
         self._lanes.notices.send(name)
-        turn %= len(group.links)
+        turn %= self._peers.view.per_file
         while (now := trio.current_time()) < deadline:
+            group = self._peers.group(name)
             links = sorted(
                 [*group.links[turn:], *group.links[:turn]], key=lambda link: (link is not first, link.silent())
             )
@@ -73,12 +80,12 @@ class Reader:
                 return reply
             if len(gone) >= group.majority:
                 return None
-            if slot:
+            if slot and self._peers.rights.writes and group.epoch == self._peers.group(name).epoch:
                 # The coordinators may be cut off from each other, and still not from us.
                 with self._lanes[name] as lane:
                     await lane.finish(slot, min(deadline, trio.current_time() + self._host.timing.round))
             await self._host.back_off()
-        raise group.unavailable(name)
+        raise self._peers.group(name).unavailable(name)
 
     async def _ask_group(self, name: str, group: Group, request: Read, deadline: float) -> dict[Link, Snapshot]:
         """Ask everybody for their position, and one of them for the contents too."""

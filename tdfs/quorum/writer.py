@@ -1,5 +1,6 @@
 """Getting entries into a log exactly once: by proposing them, or through a busy file's lead."""
 
+from tdfs.errors import Replaced
 import itertools
 from collections.abc import Sequence
 from functools import partial
@@ -31,20 +32,27 @@ class Writer:
         *,
         chained: bool = False,
         waiting_since: float | None = None,
+        time: float | None = None,
     ) -> tuple[Result, ...]:
         """Return replay's results, or raise `Unavailable` or `OutcomeUnknown`.
 
         With `waiting_since`, the entries queue for a while at the lead of a file that is busy and locked.
         """
+        self._peers.check_rights()
         with self._lanes[name] as lane:
             # Replay remembers one parcel for each sender, so parcels that overlap need a sender each.
             stream = next(n for n in itertools.count() if n not in lane.streams) if lane.streams else 0
             carried = self._take_carried(lane, entries)
-            sender, serial, time = self._lanes.id + stream, next(self._serials), self._host.wall_clock()
+            sender, serial = self._lanes.id + stream, next(self._serials)
+            time = self._host.wall_clock() if time is None else time
             shipment = Shipment(Parcel(sender, serial, 0, self._peers.role, time, chained, (*carried, *entries)))
             lane.streams.add(stream)
             try:
                 await self._ship(lane, shipment, deadline, waiting_since)
+            except Replaced as error:
+                if shipment.left:
+                    raise OutcomeUnknown(f"the write to {name} may or may not have been done before {error}") from None
+                raise
             finally:
                 lane.streams.discard(stream)
 
@@ -93,7 +101,8 @@ class Writer:
         if lead.silent():
             self._peers.ping([lead])  # Nothing else would show that it is back.
             return
-        if now >= deadline or now < self._shunned_until.get(lead, now) or not lane.group.reachable():
+        usable = lead in lane.group.links and lane.group.reachable() and now >= self._shunned_until.get(lead, now)
+        if now >= deadline or not usable:
             return
 
         self._host.counts["handed over"] += 1
@@ -104,6 +113,7 @@ class Writer:
         else:
             request = HandOver(shipment.depart(lane.chosen), patience, now - waiting_since)
         until = min(deadline, now + request.patience + timing.round)
+        epoch = lane.group.epoch
         reply = await self._peers.ask(lead, lane.name, request, until, wary=True)
 
         now = trio.current_time()
@@ -112,7 +122,7 @@ class Writer:
             lane.observe(reply.chosen)
             if reply.busy:
                 lane.busy_until = now + timing.busy
-        else:
+        elif epoch == lane.group.epoch:
             self._host.counts["left a lead"] += 1
             if not lead.silent() and now < deadline:
                 self._shunned_until[lead] = now + timing.dead_link

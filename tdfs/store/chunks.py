@@ -39,6 +39,7 @@ class Chunks:
             sync_directory(path)
         except OSError as error:
             raise StoreFailed(str(error)) from error
+        self.size = sum(map(chunk_size, self.on_disk()))
 
     def has(self, chunk: bytes) -> bool:
         try:
@@ -53,18 +54,20 @@ class Chunks:
     async def save(self, chunk: bytes, data: bytes) -> bool:
         """Return whether the chunk is on disk. A copy that is there already may be damaged, so it is replaced."""
         await self.settled(chunk)
-        self._saving[chunk] = trio.Event()
-        try:
-            return self._note(await self._host.blocking(partial(self._check_and_write, chunk, data)))
-        finally:
-            self.lease([chunk])
-            self._saving.pop(chunk).set()
+        with self._counting(chunk):
+            self._saving[chunk] = trio.Event()
+            try:
+                return self._note(await self._host.blocking(partial(self._check_and_write, chunk, data)))
+            finally:
+                self.lease([chunk])
+                self._saving.pop(chunk).set()
 
     def save_now(self, data: bytes) -> bytes | None:
         """Return the chunk's id, if it could be stored."""
         chunk = chunk_id(data)
         self.lease([chunk])
-        return chunk if chunk not in self._saving and self._note(self._write(chunk, data)) else None
+        with self._counting(chunk):
+            return chunk if chunk not in self._saving and self._note(self._write(chunk, data)) else None
 
     async def load(self, chunk: bytes) -> bytes | None:
         """A damaged chunk is dropped, so that it is not mistaken for a good one."""
@@ -106,7 +109,7 @@ class Chunks:
         return any(chunk in pinned for pinned in self.pins.values())
 
     def remove(self, chunk: bytes) -> None:
-        with suppress(OSError):
+        with self._counting(chunk), suppress(OSError):
             self._file(chunk).unlink()
 
     def on_disk(self) -> Iterator[bytes]:
@@ -115,6 +118,14 @@ class Chunks:
                 with suppress(ValueError):
                     if len(chunk := bytes.fromhex(entry.name)) == CHUNK_ID_BYTES:
                         yield chunk
+
+    @contextmanager
+    def _counting(self, chunk: bytes) -> Iterator[None]:
+        before = os.access(self._file(chunk), os.F_OK)
+        try:
+            yield
+        finally:
+            self.size += (os.access(self._file(chunk), os.F_OK) - before) * chunk_size(chunk)
 
     def _file(self, chunk: bytes) -> Path:
         return self._path / chunk.hex()

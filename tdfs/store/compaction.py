@@ -9,7 +9,7 @@ from itertools import islice
 import trio
 
 from tdfs import limits
-from tdfs.cluster.config import ClusterConfig
+from tdfs.cluster.config import Settings
 from tdfs.host import Host
 from tdfs.store.replicas import Replicas
 from tdfs.store.runs import Mark
@@ -17,26 +17,32 @@ from tdfs.store.runs import Mark
 
 @dataclass(slots=True)
 class Trail:
-    """Follows the runs at a fixed age. Each run that it passes lets go of all but `keep` versions up to its own."""
+    """Follows the runs at some age. Each run that it passes lets go of all but `keep` versions up to its own."""
 
-    age: float
-    keep: int
+    keep: int = 0
     number: int = 0
     owed: dict[str, Mark] = field(default_factory=dict)  # Passed, and held back by a reader.
 
 
 class Compaction:
-    def __init__(self, host: Host, config: ClusterConfig, replicas: Replicas) -> None:
+    def __init__(self, host: Host, settings: Settings, replicas: Replicas) -> None:
+        self.settings = settings
         self._host = host
         self._database = replicas.database
         self._tables = replicas.tables
         self._chunks = replicas.chunks
-        self._trails = [Trail(config.retention, 0), Trail(host.timing.listener_lag, config.retained_versions)]
+        self._by_age, self._by_count = Trail(), Trail()
+        self._pins: dict[str, tuple[float, float]] = {}  # The store's age at each one's start, and its lease's end.
         self._readers: dict[str, dict[int, float]] = {}  # By file and version: the end of the lease.
 
     def lease(self, name: str, version: int) -> None:
         """Keep a version readable, and all that follow it."""
         self._readers.setdefault(name, {})[version] = trio.current_time() + self._host.timing.lease
+
+    def pin(self, id: str) -> None:
+        """Keep every version from now on."""
+        since = self._pins[id][0] if id in self._pins else self._tables.age() - self._host.timing.tick
+        self._pins[id] = (since, trio.current_time() + self._host.timing.lease)
 
     async def run(self) -> None:
         timing = self._host.timing
@@ -47,8 +53,9 @@ class Compaction:
             await trio.lowlevel.checkpoint()
         while True:
             self._end_leases()
-            for trail in self._trails:
-                await self._follow(trail)
+            self._by_count.keep = self.settings.retained_versions
+            await self._follow(self._by_age, self.settings.retention)
+            await self._follow(self._by_count, timing.listener_lag)
             for chunk in [chunk for chunk, end in self._chunks.suspects.items() if end <= trio.current_time()]:
                 self._collect(chunk)
                 await trio.lowlevel.checkpoint()
@@ -62,9 +69,11 @@ class Compaction:
         now = trio.current_time()
         live = {name: {v: end for v, end in ends.items() if end > now} for name, ends in self._readers.items()}
         self._readers = {name: ends for name, ends in live.items() if ends}
+        self._pins = {id: pin for id, pin in self._pins.items() if pin[1] > now}
 
-    async def _follow(self, trail: Trail) -> None:
-        marks, cutoff = list(trail.owed.values()), self._tables.age() - trail.age
+    async def _follow(self, trail: Trail, age: float) -> None:
+        marks = list(trail.owed.values())
+        cutoff = min([self._tables.age() - age, *(since for since, _ in self._pins.values())])
         while True:
             due = [
                 it for it in self._tables.runs.marks_after(trail.number, limits.SWEEP_ROWS) if it.folded_at <= cutoff

@@ -51,6 +51,7 @@ class Database:
     """After one failure every call fails: what is in memory may no longer match the disk."""
 
     def __init__(self, directory: Directory) -> None:
+        self.directory = directory
         self._failure: Exception | None = None
         self._changes = 0  # At the last `shrink`.
         self._shrunk = False

@@ -1,5 +1,10 @@
 """A data directory: its lock, and the marks that outlive a broken database."""
 
+import shutil
+from itertools import count
+from collections.abc import Iterable
+from tdfs.cluster.address import Address, parse_addresses
+from tdfs.store.faults import StoreFailed
 import fcntl
 import os
 import re
@@ -19,6 +24,8 @@ class Directory:
         self.database = path / "tdfs.sqlite"
         self._used = path / "used"  # Tells a database that was lost from one that was never made.
         self._damaged = path / "damaged"
+        self._aside = path / "aside"  # Damaged stores, until the cluster has made up for them.
+        self._peers = path / "peers"  # Outlives a damaged database, so that the next store can find the cluster.
 
     @property
     def used(self) -> bool:
@@ -46,6 +53,43 @@ class Directory:
         with suppress(OSError):
             self._damaged.write_text(f"{damage}\n")
             sync_directory(self.path)
+
+    def set_aside(self) -> None:
+        """Make room for a new store. The mark goes last, so a crash leaves the rest to the next start."""
+        try:
+            number = next(n for n in count(1) if not (self._aside / str(n) / self._damaged.name).exists())
+            (target := self._aside / str(number)).mkdir(parents=True, exist_ok=True)
+            parts = [self.database.name, f"{self.database.name}-wal", "witness", "chunks", "drafts", self._used.name]
+            for name in [*parts, self._damaged.name]:
+                with suppress(FileNotFoundError):
+                    (self.path / name).rename(target / name)
+                sync_directory(self.path)
+        except OSError as error:
+            raise StoreFailed(str(error)) from error
+
+    @property
+    def lost_a_store(self) -> bool:
+        return self._aside.exists()
+
+    def drop_aside(self) -> None:
+        shutil.rmtree(self._aside, ignore_errors=True)
+
+    def note_peers(self, addresses: Iterable[Address]) -> None:
+        with suppress(OSError):
+            self._peers.write_text(",".join(map(str, addresses)))
+
+    def noted_peers(self) -> list[Address]:
+        try:
+            return parse_addresses(self._peers.read_text())
+        except (OSError, ValueError):
+            return []
+
+    def space(self) -> tuple[int, int]:
+        """Return the size of the database, and the free bytes beside it."""
+        with suppress(OSError):
+            size = sum(file.stat().st_size for file in self.path.glob(f"{self.database.name}*"))
+            return size, shutil.disk_usage(self.path).free
+        return 0, 0
 
 
 class Witness:

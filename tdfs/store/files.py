@@ -1,5 +1,6 @@
 """The table `files`: each replica's votes and state as of its last fold."""
 
+from collections.abc import Callable
 from collections.abc import Iterator
 
 from tdfs.codec import Count, Decoder, Value, encode
@@ -30,7 +31,8 @@ _decode = Decoder[Whole | Tombstone](Whole | Tombstone)
 
 
 class Files:
-    def __init__(self, database: Database, keys: FoldedKeys) -> None:
+    def __init__(self, database: Database, keys: FoldedKeys, base: int) -> None:
+        self.base = base
         self._database = database
         self._keys = keys
 
@@ -55,17 +57,23 @@ class Files:
                 if found == name:
                     return self._replica(name, flag, blob)
                 unseal((found, flag), blob)
-        return Replica(name, Acceptor(), FileState(), self._keys, stored=False)
+        return Replica(name, Acceptor(), _bare(self.base, 0, 0), self._keys, stored=False)
 
     def starting_at(self, name: str) -> Iterator[Replica]:
         sql = "SELECT name, unfinished, state FROM files WHERE name >= ? ORDER BY name"
         for row in self._database.scan(sql, [name]):
             yield self._replica(*row)
 
-    def changed_after(self, stamp: int) -> Iterator[tuple[int, Replica]]:
+    def names_after(self, name: str, limit: int) -> list[str]:
+        rows = self._database.query("SELECT name FROM files WHERE name > ? ORDER BY name LIMIT ?", [name, limit])
+        return [name for (name,) in rows]
+
+    def changed_after(self, stamp: int, wanted: Callable[[str], bool]) -> Iterator[tuple[int, Replica | None]]:
+        """Yield each row's stamp, with its replica if that is wanted."""
         sql = "SELECT stamp, name, unfinished, state FROM files WHERE stamp > ? ORDER BY stamp"
-        for its_stamp, *row in self._database.scan(sql, [stamp]):
-            yield its_stamp, self._replica(*row)
+        for its_stamp, name, flag, blob in self._database.scan(sql, [stamp]):
+            unseal((name, flag), blob)
+            yield its_stamp, self._replica(name, flag, blob) if wanted(name) else None
 
     def deleted(self, after: int, limit: int) -> list[tuple[int, str, float]]:
         """Return deleted files that still remember senders, oldest first: the stamp, name and age mark of each."""
@@ -80,6 +88,9 @@ class Files:
         row = (stamp, name, flag, deleted_at, seal((name, flag), encode(_stored_form(replica))))
         self._database.query("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?)", row)
 
+    def remove(self, name: str) -> None:
+        self._database.query("DELETE FROM files WHERE name = ?", [name])
+
     def _replica(self, name: str, flag: int, blob: object) -> Replica:
         row = _decode(unseal((name, flag), blob))
         if isinstance(row, Whole):
@@ -93,7 +104,7 @@ def _stored_form(replica: Replica) -> Whole | Tombstone:
     marks = state.stat.version, state.horizon, state.key_horizon
     if state.stat.exists or acceptor.accepted or state != _bare(*marks):
         return Whole(acceptor, state)
-    return Tombstone(max(acceptor.promised, acceptor.learned.ballot), replica.slot, *marks)
+    return Tombstone(acceptor.promised, replica.slot, *marks)
 
 
 def _bare(version: int, horizon: int, key_horizon: int) -> FileState:

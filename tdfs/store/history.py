@@ -1,5 +1,7 @@
 """Reading a replica's contents and its past, across the folded part and the recent one."""
 
+from itertools import islice
+from tdfs.store.replica import Start
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain
@@ -58,12 +60,22 @@ def edits_after(tables: Tables, replica: Replica, version: int) -> list[Edit]:
     return page(checked, _edit_bytes)
 
 
-def stats_after(tables: Tables, replica: Replica, version: int) -> list[Stat]:
-    """Return one page of the versions that follow `version` and can be read."""
+def stats_after(tables: Tables, replica: Replica, version: int) -> tuple[list[Stat], dict[int, str]]:
+    """Return one page of the versions that follow `version` and can be read, and the transactions that made them."""
     edits = edits_after(tables, replica, version)
     oldest = edits[0].stat.version - 1 if edits else replica.state.stat.version
     base = contents_at(tables, replica, oldest) if oldest > version else None
-    return ([base.stat] if base and base.stat.kind else []) + [edit.stat for edit in edits]
+    stats = ([base.stat] if base and base.stat.kind else []) + [edit.stat for edit in edits]
+    return stats, {edit.stat.version: edit.tx for edit in edits if edit.tx}
+
+
+def oldest_start(tables: Tables, replica: Replica, slot: int) -> Start:
+    """Return an early snapshot from `slot` on, or else the latest. Replay cannot start before keys that are gone."""
+    runs = tables.runs.after_slot(replica.name, slot) if slot < replica.slot else ()
+    for start in chain((run.start for run in islice(runs, limits.SWEEP_ROWS)), [replica.recent.start]):
+        if start and start.chosen.slot >= slot and start.state.key_horizon == replica.state.key_horizon:
+            return start
+    return Start(replica.acceptor.learned, replica.state)
 
 
 def page(items: Iterable[T], size_of: Callable[[T], int]) -> list[T]:

@@ -4,6 +4,7 @@ Paxos takes a message twice without harm. So a restart simply delivers them all 
 that may or may not have been folded since.
 """
 
+from tdfs.paxos import Inherited
 from collections.abc import Iterator
 
 from tdfs.codec import Decoder, Value, encode
@@ -11,7 +12,7 @@ from tdfs.paxos import Accept, Chosen, Learned, Prepare
 from tdfs.store.database import Database
 from tdfs.store.faults import Damaged, seal, unseal
 
-Message = Prepare | Accept | Chosen | Learned
+Message = Prepare | Accept | Chosen | Learned | Inherited
 
 
 class Record(Value, frozen=True):
@@ -28,6 +29,8 @@ class Journal:
         self._held: list[Record] = []
         self._holds_vote = False
         self._sequence = database.get("folded", Decoder[int](int)) or 0
+        self._names: set[str] = set()  # Since the last `cut`.
+        self._names_before_cut: set[str] = set()
         self.size = 0  # Bytes added since the last `cut`.
 
     def recover(self) -> Iterator[Record]:
@@ -35,19 +38,28 @@ class Journal:
             if sequence != self._sequence + 1:
                 raise Damaged(f"commit {self._sequence + 1} is missing from the journal")
             self._sequence = sequence
-            yield from _decode_records(unseal((sequence,), blob))
+            records = _decode_records(unseal((sequence,), blob))
+            self._names.update(record.name for record in records)
+            yield from records
         if (synced := self._database.witness.read()) > self._sequence:
             raise Damaged(f"{synced} commits were synced, and only {self._sequence} are left")
 
     def add(self, name: str, message: Message, size: int, *, vote: bool) -> None:
         self._held.append(Record(name, message))
+        self._names.add(name)
         self._holds_vote |= vote
         self.size += size
 
-    def sync_votes(self) -> None:
-        """What is only learned can be learned again, so it waits for the next vote's commit."""
-        if self._holds_vote:
-            self.sync()
+    def mentions(self, name: str) -> bool:
+        return name in self._names or name in self._names_before_cut
+
+    def sync_votes(self) -> int:
+        """Return how many records shared the commit. What is only learned can be learned again, so it waits."""
+        if not self._holds_vote:
+            return 0
+        records = len(self._held)
+        self.sync()
+        return records
 
     def sync(self) -> None:
         if self._held:
@@ -63,8 +75,10 @@ class Journal:
         """Mark the start of a fold. Once it is over, all that came before the mark may be discarded."""
         self.sync()
         self.size = 0
+        self._names_before_cut, self._names = self._names, set()
         return self._sequence
 
     def discard(self, mark: int) -> None:
         self._database.query("DELETE FROM journal WHERE sequence <= ?", [mark])
         self._database.set("folded", mark)
+        self._names_before_cut = set()

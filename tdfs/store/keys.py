@@ -70,6 +70,14 @@ class Keys:
                 self._link(self._last_up_to((name, key, version - 1)), row.following)
                 self._database.query(f"DELETE FROM keys {_AT}", row.place)
 
+    def clear(self) -> None:
+        self._database.query("DELETE FROM keys")
+        self._database.set("first key", None)
+
+    def name_after(self, name: str) -> str | None:
+        rows = self._database.query("SELECT name FROM keys WHERE name > ? ORDER BY name LIMIT 1", [name])
+        return rows[0][0] if rows else None
+
     def _last_up_to(self, place: Place) -> Row:
         rows = self._database.query(f"{_SELECT} <= (?, ?, ?) ORDER BY 1 DESC, 2 DESC, 3 DESC LIMIT 1", place)
         row = _row(*rows[0]) if rows else Row(_START, None, self._database.get("first key", _decode_place))

@@ -71,6 +71,18 @@ class Pieces:
     def mention(self, chunk: bytes) -> bool:
         return bool(self._database.query("SELECT 1 FROM pieces WHERE chunk = ? LIMIT 1", [chunk]))
 
+    def made_of(self, chunk: bytes) -> list[tuple[str, int, Piece]]:
+        """Return the name and the death of each piece that refers to a chunk."""
+        rows = self._database.query("SELECT name, died, stop, piece FROM pieces WHERE chunk = ?", [chunk])
+        return [(name, died, _decode(unseal((name, stop), blob))) for name, died, stop, blob in rows]
+
+    def swap(self, name: str, died: int, old: Piece, chunk: bytes) -> None:
+        """Give a piece, if it is still as it was, a chunk that has just its bytes."""
+        stop, new = old.extent.stop, Piece(old.born, Extent(old.extent.offset, old.extent.length, b"", chunk))
+        sql = "UPDATE pieces SET chunk = ?, piece = ? WHERE name = ? AND died = ? AND stop = ? AND piece = ?"
+        blobs = [seal((name, stop), encode(piece)) for piece in (new, old)]
+        self._database.query(sql, [chunk, blobs[0], name, died, stop, blobs[1]])
+
     def _deaths(self, name: str, version: int) -> Iterator[int]:
         yield ALIVE
         sql = "SELECT min(died) FROM pieces WHERE name = ? AND died > ?"

@@ -1,5 +1,6 @@
 """One coordinator's copy of one file, in memory."""
 
+from tdfs.paxos import Chosen
 from collections.abc import Callable
 
 from tdfs import limits
@@ -20,12 +21,20 @@ class Slot(Value, frozen=True):
     edits: list[Edit]
 
 
+class Start(Value, frozen=True):
+    """A snapshot of a log, without its contents and keys."""
+
+    chosen: Chosen
+    state: FileState
+
+
 class Recent:
     """What a replica has learned since it was last folded."""
 
-    __slots__ = ("base", "key_horizon", "keys", "layout", "slots")
+    __slots__ = ("base", "key_horizon", "keys", "layout", "slots", "start")
 
-    def __init__(self, folded: FileState) -> None:
+    def __init__(self, chosen: Chosen, folded: FileState) -> None:
+        self.start = Start(chosen, folded)
         self.base = folded.stat
         self.key_horizon = folded.key_horizon
         self.slots: list[Slot] = []
@@ -41,7 +50,7 @@ class Replica:
         self.acceptor = acceptor
         self.state = state  # After the last learned slot.
         self.stored = stored  # It has a row.
-        self.recent = Recent(state)
+        self.recent = Recent(acceptor.learned, state)
         self._folded_keys = keys
         self._foreseen: tuple[bytes, Step] | None = None  # The accepted value, replayed.
 

@@ -1,5 +1,8 @@
 """All of a coordinator's replicas: every change to one goes through here, and into the journal."""
 
+from tdfs.paxos import Inherited
+from collections import Counter
+from contextlib import contextmanager
 import heapq
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator, Sequence
@@ -38,6 +41,7 @@ class Replicas:
         self._journal = Journal(database)
         self._dirty: dict[str, Replica] = {}
         self._clean: OrderedDict[str, Replica] = OrderedDict()
+        self._held: Counter[str] = Counter()  # Files that are being copied.
         self._pause = trio.CancelScope()  # Between folds.
 
     def recover(self) -> list[str]:
@@ -57,6 +61,10 @@ class Replicas:
                 case Chosen():
                     if (value := replica.acceptor.value_of(record.message)) is not None:
                         replica.learn(Learned(record.message, value))
+                case Inherited():
+                    if record.message.after.slot == replica.slot:
+                        self.chunks.pin(record.name, chunks_in_batch(decode_batch(record.message.proposal.value)))
+                        replica.acceptor.inherit(record.message)
                 case Learned():
                     if record.message.chosen.slot == replica.slot + 1:
                         self.chunks.pin(record.name, chunks_in_batch(decode_batch(record.message.value)))
@@ -103,6 +111,15 @@ class Replicas:
             self.on_change(replica)
         return reply
 
+    def inherit(self, name: str, vote: Inherited, chunks: list[bytes]) -> None:
+        """Take over a sealed acceptor's vote, given its chunks, which must be on disk."""
+        replica = self[name]
+        if replica.acceptor.inherits(vote):
+            replica.acceptor.inherit(vote)
+            self.chunks.pin(name, chunks)
+            self._record(replica, vote, len(vote.proposal.value), vote=True)
+            self.on_change(replica)
+
     def notice(self, name: str, chosen: Chosen) -> bool:
         """Learn a slot from our own vote, if that is possible. Return whether the slot is learned now."""
         replica = self[name]
@@ -122,19 +139,55 @@ class Replicas:
         old = self[name]
         if chosen.slot > old.slot:
             self.chunks.pin(name, chunks_in(state.voted))
-            replica = Replica(
-                name, Acceptor(old.acceptor.promised, chosen), state, self.tables.keys.last_use, stored=old.stored
-            )
+            acceptor = Acceptor(old.acceptor.promised)
+            acceptor.learn(chosen)
+            replica = Replica(name, acceptor, state, self.tables.keys.last_use, stored=old.stored)
             self.tables.install(replica, extents)
             (self._dirty if name in self._dirty else self._clean)[name] = replica
             self.folded.notify()
             self.on_version(replica)
             self.on_change(replica)
 
-    def sync_votes(self) -> None:
+    @contextmanager
+    def holding(self, name: str) -> Iterator[None]:
+        """Keep a file from being removed while it is built up in several steps."""
+        self._held[name] += 1
+        try:
+            yield
+        finally:
+            self._held[name] -= 1
+            if not self._held[name]:
+                del self._held[name]
+
+    def removable(self, name: str) -> bool:
+        """A restart would replay what the journal has of a file on whatever is left of it."""
+        return not (name in self._held or name in self._dirty or self._journal.mentions(name))
+
+    def remove(self, names: Sequence[str]) -> None:
+        """Forget stored files, with their promises and votes."""
+        with self.database.transaction():
+            for name in names:
+                assert self.removable(name)
+                self.tables.remove(name)
+        for name in names:
+            self._clean.pop(name, None)
+            self.chunks.suspect(self.chunks.pins.pop(name, ()))
+            self.on_change(self[name])
+
+    def clear(self, base: int) -> None:
+        """Forget every file. This object is of no use afterwards."""
+        mark = self._journal.cut()
+        with self.database.transaction():
+            self._journal.discard(mark)
+            self.tables.clear(base)
+
+    def unfolded(self) -> list[str]:
+        return list(self._dirty)
+
+    def sync_votes(self) -> int:
         """Call this before anything is sent. All the votes since the last call share one commit."""
         self.database.check()
-        self._journal.sync_votes()
+        return self._journal.sync_votes()
 
     def sync(self) -> None:
         self._journal.sync()

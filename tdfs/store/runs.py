@@ -8,7 +8,7 @@ from tdfs.codec import Decoder, Value, encode
 from tdfs.entries import Edit, Stat
 from tdfs.store.database import Database
 from tdfs.store.faults import Damaged, seal, unseal
-from tdfs.store.replica import Slot
+from tdfs.store.replica import Slot, Start
 
 
 class Run(Value, frozen=True):
@@ -16,6 +16,7 @@ class Run(Value, frozen=True):
 
     base: Stat
     slots: list[Slot]
+    start: Start | None = None  # In the first of a fold. A new replica starts there, and so gets the history too.
 
     def edits(self) -> list[Edit]:
         return [edit for slot in self.slots for edit in slot.edits]
@@ -38,16 +39,17 @@ _BY_SLOT = "runs INDEXED BY idx_runs_name_slot WHERE name = ? AND {} > ? ORDER B
 _BY_VERSION = "runs INDEXED BY idx_runs_name_version_slot WHERE name = ? AND {} > ? ORDER BY version, slot"
 
 
-def split(base: Stat, slots: Sequence[Slot]) -> Iterator[tuple[Run, Stat]]:
+def split(start: Start, slots: Sequence[Slot]) -> Iterator[tuple[Run, Stat]]:
     """Cut slots into runs of a page or so. Yield each with the stat that it ends on."""
     run: list[Slot] = []
-    stat, size, rows = base, 0, 0
+    base = stat = start.state.stat
+    size = rows = 0
     for slot in slots:
         run.append(slot)
         size, rows = size + len(slot.learned.value), rows + (len(slot.edits) or 1)
         stat = slot.edits[-1].stat if slot.edits else stat
         if size >= limits.PAGE_BYTES or rows >= limits.PAGE_ROWS or slot is slots[-1]:
-            yield Run(base, run), stat
+            yield Run(base, run, start if run[0] is slots[0] and start.chosen.slot else None), stat
             base, run, size, rows = stat, [], 0, 0
 
 

@@ -1,5 +1,6 @@
 """The per-file tables together: folding into them, installing a snapshot, and trimming them."""
 
+from tdfs.entries import chunks_in
 from collections.abc import Sequence
 from functools import partial
 
@@ -25,17 +26,18 @@ class Totals(Value, frozen=True):
     stamp: Count = 0  # Each row of `files` takes the next stamp when it is written.
     runs: Count = 0
     age: float = 0.0
+    base: Count = 0  # The version of a file that has no row.
 
 
 class Tables:
     def __init__(self, database: Database, chunks: Chunks) -> None:
         self._database = database
         self._chunks = chunks
+        self.totals = database.get("totals", Decoder[Totals](Totals)) or Totals()
         self.keys = Keys(database)
-        self.files = Files(database, self.keys.last_use)
+        self.files = Files(database, self.keys.last_use, self.totals.base)
         self.runs = Runs(database)
         self.pieces = Pieces(database)
-        self.totals = database.get("totals", Decoder[Totals](Totals)) or Totals()
         self._born_at = trio.current_time() - self.totals.age
 
     def age(self) -> float:
@@ -49,7 +51,7 @@ class Tables:
     def fold(self, replicas: Sequence[Replica]) -> None:
         with self._database.transaction():
             for replica in replicas:
-                for run, stat in split(replica.recent.base, replica.recent.slots):
+                for run, stat in split(replica.recent.start, replica.recent.slots):
                     self._add_run(replica.name, run, stat)
                 if replica.recent.keys:
                     self.keys.add(replica.name, replica.recent.keys.items(), self.age())
@@ -70,6 +72,22 @@ class Tables:
             self.save_age()
         self._settle(replica)
 
+    def remove(self, name: str) -> None:
+        """Drop all of a stored file but its keys, which may be many. Call it inside a transaction."""
+        self._drop(name, ALIVE, ALIVE)
+        self.files.remove(name)
+        self.totals = replace(self.totals, files=self.totals.files - 1)
+        self.save_age()
+
+    def clear(self, base: int) -> None:
+        """Drop every file. Call it inside a transaction."""
+        for table in ("files", "runs", "mentions", "pieces"):
+            self._database.query(f"DELETE FROM {table}")
+        self.keys.clear()
+        self.files.base = base
+        self.totals = replace(self.totals, files=0, base=base)
+        self.save_age()
+
     def trim(self, name: str, slot: int, version: int) -> None:
         """Drop the runs that go beyond neither a slot nor a version. Call it inside a transaction."""
         if last := self.runs.last_within(name, slot, version):
@@ -85,6 +103,7 @@ class Tables:
         edits = run.edits()
         chunks: set[bytes] = set()
         if name in self._chunks.pins:
+            chunks.update(chunks_in(run.start.state.voted) if run.start else ())
             chunks.update(chunk for edit in edits for chunk in chunks_of(edit.extents))
             chunks.update(chunk for slot in run.slots for chunk in chunks_in_batch(decode_batch(slot.learned.value)))
         self.totals = replace(self.totals, runs=self.totals.runs + 1)
@@ -120,6 +139,6 @@ class Tables:
 
     def _settle(self, replica: Replica) -> None:
         replica.stored = True
-        replica.recent = Recent(replica.state)
+        replica.recent = Recent(replica.acceptor.learned, replica.state)
         if self._chunks.pins.pop(replica.name, None) is not None or replica.state.voted:
             self._chunks.pin(replica.name, replica.open_chunks())

@@ -1,0 +1,87 @@
+"""How one view leads to the next. Each function is pure, and returns the view itself if there is nothing to do."""
+
+from collections.abc import Mapping, Set
+from typing import Any
+
+from msgspec.structs import replace
+
+from tdfs.cluster.placement import misplaced
+from tdfs.cluster.view import Bucket, Duty, Era, Gate, Member, View
+from tdfs.errors import Error
+from tdfs.paxos import majority
+
+
+class Impossible(Error):
+    """The membership cannot change in that way."""
+
+
+def amended(view: View, **fields: Any) -> View:
+    """Return the next view that the roster should hold."""
+    assert not view.moving
+    if replace(view, **fields) == view:
+        return view
+    return replace(view, **fields, number=view.number + 1, version=max(view.version, view.era.base) + 1)
+
+
+def with_member(view: View, store_id: str, **fields: Any) -> View:
+    members = [replace(member, **fields) if member.store_id == store_id else member for member in view.members]
+    return amended(view, members=tuple(members))
+
+
+def joined(view: View, newcomer: Member) -> View:
+    """A newcomer with a member's name takes that member's place, and so its buckets."""
+    if view.position(newcomer.store_id) is not None:
+        return view
+    members = [replace(old, duty=Duty.LEAVING) if old.name == newcomer.name else old for old in view.members]
+    return amended(view, members=(*members, newcomer))
+
+
+def removed(view: View, name: str) -> View:
+    members = tuple(replace(old, duty=Duty.LEAVING) if old.name == name else old for old in view.members)
+    if (left := sum(member.duty is not Duty.LEAVING for member in members)) < view.per_file:
+        raise Impossible(
+            f"without {name} the cluster would list {left} members, and each file needs {view.per_file}: "
+            "let another coordinator join first"
+        )
+    return amended(view, members=members)
+
+
+def struck_off(view: View) -> View:
+    """Drop the leaving members that hold nothing any more."""
+    holders = {position for bucket in set(view.buckets) for position in bucket.group}
+    kept = [place for place, member in enumerate(view.members) if place in holders or member.duty is not Duty.LEAVING]
+    renumbered = {bucket: Bucket(bucket.epoch, tuple(map(kept.index, bucket.group))) for bucket in set(view.buckets)}
+    members = tuple(view.members[position] for position in kept)
+    return amended(view, members=members, buckets=tuple(renumbered[bucket] for bucket in view.buckets))
+
+
+def stepped(view: View, level: Mapping[str, Set[str]]) -> View:
+    """Seal all the buckets that go from one group to one other, if those are ready.
+
+    `level` has each store that is up, with the stores that it has caught up with. That only keeps the seal short.
+    """
+    steps: dict[tuple[frozenset[int], frozenset[int]], dict[int, Bucket]] = {}
+    for number, target in misplaced(view).items():
+        key = frozenset(view.buckets[number].group), frozenset(target)
+        steps.setdefault(key, {})[number] = Bucket(view.number + 2, target)
+    enough = majority(view.per_file)
+    for groups, moving in steps.items():
+        old, new = map(view.stores, groups)
+        up = old & level.keys()
+        ready = {store for store in new & level.keys() if len(up & {store, *level[store]}) >= enough}
+        if len(ready) >= enough and ready >= new - old:
+            return amended(view, moving=moving)
+    return view
+
+
+def opened(view: View) -> View:
+    """Return the view that ends a step. It holds once a majority of the new group has merged, with no vote."""
+    buckets = tuple(view.moving.get(number, bucket) for number, bucket in enumerate(view.buckets))
+    return replace(view, buckets=buckets, moving={}, number=view.number + 1)
+
+
+def reborn(view: View, base: int) -> View:
+    """Begin a new era. A coordinator drops every log before it serves that, the roster's too."""
+    number = view.number + 1
+    buckets = tuple(Bucket(number, bucket.group) for bucket in view.buckets)
+    return replace(view, buckets=buckets, number=number, version=0, era=Era(number, base), gate=Gate.LOADING)

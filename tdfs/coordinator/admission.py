@@ -1,0 +1,54 @@
+"""Which requests a coordinator takes: by the caller's rights, and by the epoch that it names."""
+
+from enum import Enum, auto
+
+from tdfs.cluster.view import ROSTER, Gate, bucket_of
+from tdfs.coordinator.site import Caller, Site
+from tdfs.entries import Role
+from tdfs.net import messages
+from tdfs.net.messages import Call
+from tdfs.paxos import Chosen
+
+_GOVERNING = messages.MoveRequest | messages.Announce | messages.Pin | messages.Watch
+_WRITING = messages.Proposing | Chosen | messages.PutChunk | messages.Heartbeat
+_TIMELESS = messages.Ping | messages.Status | messages.Heartbeat | messages.Watch | messages.Announce | messages.Pin
+
+
+class Ruling(Enum):
+    TAKE = auto()
+    DENY = auto()
+    REDIRECT = auto()
+    WAIT = auto()  # For the next view: the caller has it already, or it will end a seal.
+
+
+def rule(site: Site, call: Call, caller: Caller) -> Ruling:
+    if not (caller.rights.governs or _allowed(call, caller)):
+        return Ruling.DENY
+    view, name, request = site.peers.view, call.name, call.request
+    if view.gate is not Gate.OPEN and caller.role is Role.CLIENT and (name or isinstance(request, messages.List)):
+        return Ruling.REDIRECT
+    if name and site.serves(name, call.epoch):
+        return Ruling.TAKE
+    if isinstance(request, _TIMELESS):
+        return Ruling.TAKE
+
+    epoch = view.bucket(name).epoch if name else view.number
+    if call.epoch > epoch:
+        return Ruling.WAIT
+    if call.epoch < epoch:
+        # A peer's copying goes on through a move, and a notice is as true as it was.
+        lasting = isinstance(request, Chosen) or (caller.role is Role.COORDINATOR and isinstance(request, messages.Fact))
+        return Ruling.TAKE if lasting and call.epoch >= view.era.since else Ruling.REDIRECT
+    if not name:
+        sealed = view.moving and isinstance(request, messages.List) and not request.as_is
+        return Ruling.WAIT if sealed else Ruling.TAKE
+    if isinstance(request, messages.Fact):
+        return Ruling.TAKE
+    return Ruling.WAIT if bucket_of(name) in view.moving else Ruling.REDIRECT
+
+
+def _allowed(call: Call, caller: Caller) -> bool:
+    request = call.request
+    if isinstance(request, _WRITING) or (isinstance(request, messages.Hold) and request.chunks):
+        return caller.rights.writes and call.name != ROSTER
+    return not isinstance(request, _GOVERNING)

@@ -1,0 +1,123 @@
+"""Keeping up with the peers on all of our share: on files that we have never heard of, and ahead of a move."""
+
+from collections.abc import Iterable
+from functools import partial
+from itertools import islice
+
+import trio
+
+from tdfs import limits
+from tdfs.cluster.placement import share
+from tdfs.cluster.view import View, bucket_of
+from tdfs.codec import Decoder
+from tdfs.coordinator.copying import Copy
+from tdfs.coordinator.site import Site
+from tdfs.coordinator.supply import Supply
+from tdfs.net.link import Link
+from tdfs.net.messages import Survey, Surveyed
+from tdfs.tasks import each
+
+_decode_place = Decoder[tuple[int, int]](tuple[int, int])
+
+
+class Following:
+    def __init__(self, site: Site, supply: Supply) -> None:
+        self._site = site
+        self._supply = supply
+        self._replicas = site.replicas
+        self._timing = site.host.timing
+        self._level: dict[Link, int] = {}  # Those that we have caught up with, and for which share.
+        self._behind_since: dict[Link, float] = {}
+        self._shares: tuple[View | None, dict[str, frozenset[int]]] = (None, {})
+        site.peers.after_view.append(self._replicas.folded.notify)
+
+    def level(self) -> list[str]:
+        return [link.member.store_id for link, gained in self._level.items() if gained == self._gained()]
+
+    def lag(self) -> float:
+        return trio.current_time() - min(self._behind_since.values(), default=trio.current_time())
+
+    def stamp(self, link: Link) -> int:
+        """We have learned all that the peer had folded of our share, up to this stamp."""
+        gained, stamp = self._replicas.database.get(_key(link), _decode_place) or (0, 0)
+        return stamp if gained == self._gained() else 0
+
+    async def run(self) -> None:
+        await self._site.peers.with_each(self._follow, self._sources)
+
+    def _gained(self) -> int:
+        return self._site.identity.record.gained
+
+    def _sources(self) -> Iterable[Link]:
+        peers = self._site.peers
+        buckets = dict.fromkeys(peers.view.buckets[number] for number in sorted(self._site.share))
+        return (link for bucket in buckets for link in peers.groups[bucket].links if link is not self._site.me)
+
+    async def _follow(self, link: Link) -> None:
+        try:
+            while True:
+                view = self._site.peers.view
+                if not await self._follow_once(link) and view is self._site.peers.view:
+                    self._level.pop(link, None)
+                    await self._site.peers.outlast(view, self._timing.patrol)
+        finally:
+            self._level.pop(link, None)
+            self._behind_since.pop(link, None)
+
+    async def _follow_once(self, link: Link) -> bool:
+        gained, stamp = self._gained(), self.stamp(link)
+        request = Survey(self._site.store_id, stamp, self._level.get(link) == gained and link not in self._behind_since)
+        until = trio.current_time() + self._timing.poll + self._timing.round
+        reply = await self._site.peers.ask(link, "", request, until)
+        if not isinstance(reply, Surveyed):
+            if link.silent():
+                self._behind_since.pop(link, None)
+            return False
+        self._behind_since.setdefault(link, trio.current_time())
+        if not await self._match(link, reply.slots):
+            return False
+        if reply.stamp != stamp:
+            self._replicas.sync()  # The stamp says that we have what it covers.
+            self._replicas.database.set(_key(link), (gained, reply.stamp))
+        if not reply.more:
+            self._level[link] = gained
+            del self._behind_since[link]
+        return True
+
+    async def _match(self, link: Link, slots: dict[str, int]) -> bool:
+        def lacks(name: str) -> bool:
+            return self._site.keeps(name) and self._replicas[name].slot < slots[name]
+
+        behind = filter(lacks, slots)
+        while names := list(islice(behind, limits.CATCH_UP_FILES)):
+            await each(partial(self._fetch, link), names)
+            if any(map(lacks, names)):
+                return False
+        return True
+
+    async def _fetch(self, link: Link, name: str) -> None:
+        await Copy(self._site, self._supply, link, name, wary=False).run()
+
+    async def survey(self, view: View, request: Survey) -> Surveyed:
+        """Only folded rows have stamps, so a stamp that has been given out survives a crash."""
+        tables, buckets = self._replicas.tables, self._share_of(view, request.store_id)
+        with trio.move_on_after(self._timing.poll if request.patient else 0):
+            while tables.totals.stamp <= request.stamp and view is self._site.peers.view:
+                await self._replicas.folded.wait()
+        changed = tables.files.changed_after(request.stamp, lambda name: bucket_of(name) in buckets)
+        rows = list(islice(changed, limits.PAGE_ROWS))
+        slots = {replica.name: replica.slot for _, replica in rows if replica}
+        stamp = rows[-1][0] if rows else max(request.stamp, tables.totals.stamp)
+        return Surveyed(stamp, slots, len(rows) == limits.PAGE_ROWS)
+
+    def _share_of(self, view: View, store_id: str) -> frozenset[int]:
+        if self._shares[0] is not view:
+            self._shares = (view, {})
+        shares = self._shares[1]
+        if store_id not in shares:
+            shares[store_id] = share(view, store_id)
+        return shares[store_id]
+
+
+def _key(link: Link) -> str:
+    return f"stamp of {link.member.store_id}"

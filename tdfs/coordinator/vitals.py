@@ -1,0 +1,58 @@
+"""What a coordinator says of its own state: to `tdfs status`, and to a monitor."""
+
+from tdfs.cluster.view import ROSTER
+from tdfs import limits
+from tdfs.cluster.placement import misplaced
+from tdfs.coordinator.following import Following
+from tdfs.coordinator.locks import Locks
+from tdfs.coordinator.site import Site
+from tdfs.coordinator.watchers import Watchers
+from tdfs.net.messages import Report
+
+
+class Vitals:
+    def __init__(self, site: Site, following: Following, locks: Locks, watchers: Watchers) -> None:
+        self._site = site
+        self._following = following
+        self._locks = locks
+        self._watchers = watchers
+
+    def report(self) -> Report:
+        site = self._site
+        database, free = site.identity.directory.space()
+        copied = sum(site.host.counts[path] for path in ("fetched slots", "fetched a chunk", "installed a snapshot"))
+        return Report(
+            twopc=self._watchers.nodes(),
+            files=len(site.replicas) - bool(site.replicas[ROSTER].highest),
+            locks=len(self._locks),
+            lag=self._following.lag(),
+            used_bytes=database + max(site.replicas.chunks.size, 0),
+            free_bytes=free,
+            copied=copied,
+            transactions=self._locks.transactions(),
+        )
+
+    def gauges(self) -> dict[str, float]:
+        report, peers = self.report(), self._site.peers
+        return {
+            "files": report.files,
+            "locked_files": report.locks,
+            "lag_seconds": report.lag,
+            "disk_used_bytes": report.used_bytes,
+            "disk_free_bytes": report.free_bytes,
+            "oldest_transaction_seconds": max((it.age for it in report.transactions), default=0.0),
+            "members": len(peers.links),
+            "unreachable_members": sum(link.problem is not None for link in peers.links),
+            "buckets_to_move": len(misplaced(peers.view)),
+            "view": peers.view.number,
+        }
+
+    def problem(self) -> str | None:
+        peers, me = self._site.peers, self._site.me
+        if me is None:
+            return "it has been removed from the cluster"
+        for group in peers.groups.values():
+            if me in group.links and not group.reachable():
+                return f"some of its files are unavailable: {group.trouble()}"
+        lag = self._following.lag()
+        return f"it has been catching up for {lag:.0f} s" if lag > limits.HEALTHY_LAG else None

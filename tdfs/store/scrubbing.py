@@ -1,0 +1,41 @@
+"""Reading all that a store holds, a step at a time, so that damage is found before anybody needs the bytes."""
+
+from collections.abc import Iterator
+
+from tdfs import limits
+from tdfs.store.database import Database
+from tdfs.store.faults import unseal
+
+# For each table: an order, the columns that a row's checksum covers, and the sealed column.
+_SEALED = {
+    "files": ("rowid", "name, unfinished", "state"),
+    "runs": ("rowid", "name, slot, version", "run"),
+    "pieces": ("rowid", "name, stop", "piece"),
+    "keys": ("name, key, version", "name, key, version", "use"),
+    "meta": ("rowid", "key", "value"),
+}
+
+
+def check_rows(database: Database) -> Iterator[None]:
+    """Raise `Damaged` at a row that fails its checksum. Yield between steps."""
+    for table, (order, key, sealed) in _SEALED.items():
+        width = order.count(",") + 1
+        after = ("", "", 0)[-width:]
+        sql = f"SELECT {order}, {key}, {sealed} FROM {table} WHERE ({order}) > ({', '.join('?' * width)})"
+        size = 1
+        while size:
+            size = 0
+            for row in database.scan(f"{sql} ORDER BY {order} LIMIT {limits.SWEEP_ROWS}", after):
+                after, size = row[:width], size + len(unseal(row[width:-1], row[-1]))
+                if size >= limits.PAGE_BYTES:
+                    break
+            yield
+
+
+def mentioned_chunks(database: Database) -> Iterator[tuple[bytes, str]]:
+    """Yield each chunk that the tables name once, with one of its files."""
+    after = b""
+    sql = "SELECT chunk, name FROM {} WHERE chunk > ? ORDER BY chunk LIMIT 1"
+    while rows := [row for table in ("pieces", "mentions") for row in database.query(sql.format(table), [after])]:
+        after, name = min(rows)
+        yield after, name
