@@ -12,16 +12,23 @@ import trio
 from tdfs.cluster.address import Address
 from tdfs.limits import Timing
 from tdfs.meter import Meter
+from tdfs.rights import Rights
 
 T = TypeVar("T")
 
 
 class Network(Protocol):
-    """Both methods raise OSError on failure."""
+    """Each method raises OSError or trio.BrokenResourceError on failure."""
 
     async def connect(self, address: Address) -> trio.abc.Stream: ...
 
     async def listen(self, address: Address) -> Sequence[trio.abc.Listener[Any]]: ...
+
+    async def admit(self, stream: trio.abc.Stream) -> tuple[trio.abc.Stream, Rights]:
+        """Return the stream to use for an accepted one, and its caller's rights.
+
+        Whoever accepted it bounds the time that this takes, and closes it.
+        """
 
 
 class Tcp:
@@ -30,6 +37,9 @@ class Tcp:
 
     async def listen(self, address: Address) -> Sequence[trio.abc.Listener[Any]]:
         return await trio.open_tcp_listeners(address.port, host=address.host)
+
+    async def admit(self, stream: trio.abc.Stream) -> tuple[trio.abc.Stream, Rights]:
+        return stream, Rights.NODE
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,6 +14,7 @@ from tdfs.client.session import Session, open_session
 from tdfs.cluster.address import DEFAULT_ADDRESS, Address, default_addresses, parse_addresses
 from tdfs.cluster.config import load_config
 from tdfs.host import Host
+from tdfs.net.tls import open_network
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,6 +24,7 @@ class Target:
     connect: str | None = None
     cluster: Path | None = None
     timeout: float = limits.DEFAULT_TIMEOUT
+    tls: Path | None = None
 
     @classmethod
     def current(cls) -> Self:
@@ -35,8 +37,11 @@ class Target:
             return [founder.address for founder in load_config(self.cluster).founders]
         return default_addresses() if self.connect is None else parse_addresses(self.connect)
 
+    def host(self) -> Host:
+        return Host(open_network(self.tls))
+
     def open(self) -> AbstractAsyncContextManager[Session]:
-        return open_session(Host(), self.seeds(), self.timeout)
+        return open_session(self.host(), self.seeds(), self.timeout)
 
 
 def _remember(context: click.Context, option: click.Parameter, value: object) -> None:
@@ -56,6 +61,7 @@ def timeout_option(function: F) -> F:
 
 
 def connection_options(function: F) -> F:
+    function = _option("--tls", Path, "FILE", "A certificate from `tdfs certs`. [default: $TDFS_TLS]")(function)
     function = _option("--cluster", Path, "FILE", "A cluster file.")(timeout_option(function))
     help = f"Any live coordinators. [default: $TDFS_CONNECT, then {DEFAULT_ADDRESS}]"
     return _option("--connect", str, "HOST:PORT,...", help)(function)

@@ -1,5 +1,6 @@
 """`tdfs.connect`, and the client that it yields."""
 
+import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import TypeVar
@@ -22,6 +23,7 @@ from tdfs.entries import Write
 from tdfs.errors import NotFound
 from tdfs.host import Host
 from tdfs.names import normalise, normalise_prefix
+from tdfs.net.tls import open_network
 
 T = TypeVar("T")
 
@@ -81,14 +83,18 @@ class Client(Files):
 
 @asynccontextmanager
 async def connect(
-    addresses: str | Iterable[str] | None = None, timeout: float = limits.DEFAULT_TIMEOUT
+    addresses: str | Iterable[str] | None = None,
+    timeout: float = limits.DEFAULT_TIMEOUT,
+    *,
+    tls: str | os.PathLike[str] | None = None,
 ) -> AsyncIterator[Client]:
     """Connect to a cluster through any live address: one, a comma-separated string, or a list.
 
     The default is `$TDFS_CONNECT`, and then 127.0.0.1:7401. Each call keeps trying for `timeout` seconds.
+    `tls` is a file from `tdfs certs`. The default is `$TDFS_TLS`, and then plain text.
     """
     if not timeout > 0:
         raise ValueError(f"the timeout must be above zero, not {timeout}")
     seeds = default_addresses() if addresses is None else parse_addresses(addresses)
-    async with open_session(Host(), seeds, timeout) as session:
+    async with open_session(Host(open_network(tls)), seeds, timeout) as session:
         yield Client(session)

@@ -62,7 +62,7 @@ class Door:
     async def _attend(self, stream: trio.abc.Stream) -> None:
         with contained("a connection"):
             try:
-                await self._converse(Channel(stream))
+                await self._converse(stream)
             except* Malformed as errors:
                 logger.warning("closed a connection that sent garbage: %.200r", explain(errors))
             except* CONNECTION_ERRORS:
@@ -70,8 +70,11 @@ class Door:
             finally:
                 await trio.aclose_forcefully(stream)
 
-    async def _converse(self, channel: Channel) -> None:
+    async def _converse(self, stream: trio.abc.Stream) -> None:
         with self._time_to_greet() as greeting:
+            stream, rights = await self._host.network.admit(stream)
+            logger.debug("admitted a caller as %s", rights)
+            channel = Channel(stream)
             try:
                 hello = await receive_greeting(channel, limits.GREETING_BYTES)
                 answer = self._answer(hello)

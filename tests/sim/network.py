@@ -12,6 +12,7 @@ import trio
 
 from tdfs.cluster.address import Address
 from tdfs.net.frames import HEADER_BYTES
+from tdfs.rights import Rights
 from tests.sim.engine import Clock, Process
 from tests.sim.scenario import Weather
 from tests.sim.trace import Trace
@@ -209,6 +210,9 @@ class Adapter:
     async def listen(self, address: Address) -> list[Listener]:
         self._fabric.listeners[address] = Listener(self._process)
         return [self._fabric.listeners[address]]
+
+    async def admit(self, stream: End) -> tuple[End, Rights]:
+        return stream, Rights.NODE
 
     def _unplug(self) -> None:
         for end in [end for end in self._fabric.ends if end.process is self._process]:
