@@ -1,5 +1,6 @@
 """A cluster of real node processes on this machine."""
 
+import os
 import socket
 import subprocess
 import sys
@@ -42,10 +43,11 @@ class LocalCluster:
         return [sys.executable, "-P", "-m", "tdfs.node", "--role", *role, *options]
 
     def start(self, name: str) -> None:
+        plain = {key: value for key, value in os.environ.items() if key != "TDFS_TLS"}
         with self.log(name).open("ab") as log:
             # A session of its own keeps the terminal's Ctrl-C away from the node.
             self.processes[name] = subprocess.Popen(
-                self.command(name), stdin=subprocess.PIPE, stdout=log, stderr=log, start_new_session=True
+                self.command(name), stdin=subprocess.PIPE, stdout=log, stderr=log, env=plain, start_new_session=True
             )
 
     def stop(self, *names: str) -> None:

@@ -7,6 +7,7 @@ import signal
 import sys
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,14 +17,20 @@ import trio
 from tdfs import limits
 from tdfs.cli.exits import run_program
 from tdfs.cli.options import Target, connection_options
-from tdfs.cluster.address import parse_address
+from tdfs.cluster.address import Address, parse_address
 from tdfs.cluster.config import load_config
 from tdfs.coordinator.role import Coordinator
 from tdfs.entries import Role
-from tdfs.host import Host
+from tdfs.errors import ConfigError
+from tdfs.host import Host, Network
+from tdfs.meter import Gauges, Health
+from tdfs.net.tls import Tls, open_network
+from tdfs.rights import Rights
 from tdfs.store.directory import lock_directory
 from tdfs.tasks import background
 from tdfs.twopc import run_twopc
+
+Work = Callable[[], Awaitable[None]]
 
 _EXAMPLES = """\b
 Examples:
@@ -38,6 +45,8 @@ Examples:
 @click.option("--name", help="A coordinator's name in the cluster file, or a twopc node's name in `status`.")
 @click.option("--data", type=Path, metavar="DIR", help="A coordinator's data directory.")
 @click.option("--listen", metavar="HOST:PORT", help="The address to bind, if it is not the advertised one.")
+@click.option("--metrics", metavar="HOST:PORT", help="Serve /metrics and /health there, over plain HTTP.")
+@click.option("--insecure", is_flag=True, help="Let a port that has no TLS bind beyond loopback.")
 @click.option("--verbose", is_flag=True, help="Log each message too.")
 @click.option("--exit-with-stdin", is_flag=True, hidden=True)
 @click.version_option(package_name="tdfs")
@@ -47,6 +56,8 @@ def node(
     name: str | None,
     data: Path | None,
     listen: str | None,
+    metrics: str | None,
+    insecure: bool,
     verbose: bool,
     exit_with_stdin: bool,
     script: Path | None,
@@ -58,16 +69,27 @@ def node(
     if role != Role.COORDINATOR and (data or listen):
         raise click.UsageError(f"--data and --listen are for a coordinator, not for --role {role}")
     if role == Role.CLIENT:
+        if metrics is not None or insecure:
+            raise click.UsageError("--metrics and --insecure are for a coordinator or a twopc node, not for a client")
         from tdfs.cli.shell.start import run_shell
 
-        return trio.run(run_shell, target.seeds(), target.timeout, script)
+        return trio.run(run_shell, target.host(), target.seeds(), target.timeout, script)
     if script:
         raise click.UsageError(f"only a client runs a script, and {str(script)!r} is not an option")
 
-    host = Host()
+    host = Host(_node_network(target, role, insecure))
+    exporter = None if metrics is None else _Exporter(parse_address(metrics), insecure)
+    if exporter:
+        host = replace(host, meter=exporter.meter)
+
+    def run(work: Work, gauges: Gauges, health: Health) -> None:
+        if exporter:
+            work = partial(exporter.run, host, work, gauges, health)
+        trio.run(_until_stopped, work, exit_with_stdin)
+
     if role == Role.TWOPC:
         name = name or f"twopc-{host.new_id()[:8]}"
-        trio.run(_until_stopped, partial(run_twopc, host, target.seeds(), name), exit_with_stdin)
+        run(partial(run_twopc, host, target.seeds(), name), dict, lambda: None)
         return 0
 
     if not (target.cluster and name and data):
@@ -77,11 +99,33 @@ def node(
     address = parse_address(listen) if listen else advertised
     _allow_connections()
     with lock_directory(data) as directory:
-        trio.run(_until_stopped, partial(Coordinator(host, config, name, directory).run, address), exit_with_stdin)
+        coordinator = Coordinator(host, config, name, directory)
+        run(partial(coordinator.run, address), dict, lambda: "not serving" if coordinator.service is None else None)
     return 0
 
 
-async def _until_stopped(role: Callable[[], Awaitable[None]], exit_with_stdin: bool) -> None:
+def _node_network(target: Target, role: str, insecure: bool) -> Network:
+    network = open_network(target.tls, insecure=insecure)
+    if isinstance(network, Tls) and (rights := network.own_rights()) is not Rights.NODE:
+        raise ConfigError(f"--role {role} needs a node certificate, and the role of this one is {rights or 'missing'}")
+    return network
+
+
+class _Exporter:
+    """Imports the library for metrics, which a node without them does not pay for."""
+
+    def __init__(self, address: Address, insecure: bool) -> None:
+        from tdfs.metrics import Histograms, serve_metrics
+
+        self.meter = Histograms()
+        self._serve = partial(serve_metrics, address, self.meter, insecure=insecure)
+
+    async def run(self, host: Host, work: Work, gauges: Gauges, health: Health) -> None:
+        async with self._serve(host.counts, gauges, health):
+            await work()
+
+
+async def _until_stopped(role: Work, exit_with_stdin: bool) -> None:
     async def await_signal() -> None:
         await anext(signals)
         scope.cancel()

@@ -11,6 +11,7 @@ from tdfs.cli import certs, cluster, files, mirror, transfers
 from tdfs.cli.exits import Exit, complain, run_program
 from tdfs.cli.options import Target, connection_options, timeout_option
 from tdfs.cli.streams import STDIN
+from tdfs.host import Host
 
 
 @click.group(commands=[*files.COMMANDS, *transfers.COMMANDS, *mirror.COMMANDS, *cluster.COMMANDS, *certs.COMMANDS])
@@ -31,7 +32,7 @@ def shell(script: Path | None) -> int:
     from tdfs.cli.shell.start import run_shell
 
     target = Target.current()
-    return trio.run(run_shell, target.seeds(), target.timeout, script)
+    return trio.run(run_shell, target.host(), target.seeds(), target.timeout, script)
 
 
 @tdfs.command(epilog="\b\nExample:\n  tdfs local --dir /tmp/cluster --serve")
@@ -61,7 +62,7 @@ def local(
             complain(running)
         status: int = Exit.DONE
         if script or not serve:
-            status = trio.run(run_shell, nodes.addresses, Target.current().timeout, script)
+            status = trio.run(run_shell, Host(), nodes.addresses, Target.current().timeout, script)
         if serve and status == Exit.DONE:
             trio.run(_serve, running)
         return status

@@ -21,7 +21,7 @@ from tdfs.tasks import background
 from tdfs.text import TextDecoder
 
 
-async def run_shell(seeds: Sequence[Address], timeout: float, script: Path | None) -> int:
+async def run_shell(host: Host, seeds: Sequence[Address], timeout: float, script: Path | None) -> int:
     """A signal ends the shell through the client's goodbye, so it leaves no lock behind."""
     interactive = script is None and os.isatty(STDIN)
     interrupt, interrupts = trio.open_memory_channel[None](1)
@@ -42,7 +42,7 @@ async def run_shell(seeds: Sequence[Address], timeout: float, script: Path | Non
         signals = stack.enter_context(trio.open_signal_receiver(*ending_signals()))
         async with background() as nursery:
             nursery.start_soon(watch)
-            async with open_session(Host(), seeds, timeout) as session:
+            async with open_session(host, seeds, timeout) as session:
                 if not interactive:
                     return await run_script(session, _lines(source))
                 from tdfs.cli.shell.prompt import run_prompt

@@ -1,0 +1,61 @@
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+import tdfs
+from tdfs.certs import Authority
+from tdfs.rights import Rights
+from tests.real.harness import LOOPBACK, PATIENCE, Cluster, reserve_ports
+
+
+class SecureCluster(Cluster):
+    def __init__(self, path, ports, certs):
+        super().__init__(path, ports)
+        self.certs = certs
+        self.metrics = {"c1": f"{LOOPBACK}:{ports[-1]}", "twopc1": f"{LOOPBACK}:{ports[-2]}"}
+
+    def command(self, name):
+        metrics = ["--metrics", self.metrics[name]] if name in self.metrics else []
+        return [*super().command(name), "--tls", str(self.certs / "node.pem"), *metrics]
+
+    def connect(self, timeout=PATIENCE, role="read-write"):
+        return tdfs.connect(self.seeds, timeout=timeout, tls=self.certs / f"{role}.pem")
+
+
+@pytest.fixture(autouse=True)
+def _no_certificate(monkeypatch):
+    monkeypatch.delenv("TDFS_TLS", raising=False)
+
+
+@pytest.fixture(scope="session")
+def certs(tmp_path_factory):
+    """A file for each role, and some that must not work."""
+    path = tmp_path_factory.mktemp("certs")
+    ours, theirs = Authority.create(), Authority.create()
+    now = datetime.now(UTC)
+    later = now + timedelta(days=1)
+    for rights in Rights:
+        (path / f"{rights}.pem").write_bytes(ours.issue(rights, rights, later))
+    (path / "authority.pem").write_bytes(ours.text())
+    (path / "expired.pem").write_bytes(ours.issue("old", Rights.NODE, now - timedelta(hours=1)))
+    stranger = theirs.issue("stranger", Rights.NODE, later)
+    (path / "stranger.pem").write_bytes(stranger)
+    # It trusts our nodes, so the refusal is theirs.
+    begin = b"-----BEGIN CERTIFICATE"
+    (path / "trusting.pem").write_bytes(stranger.rpartition(begin)[0] + begin + ours.text().partition(begin)[2])
+    return path
+
+
+@pytest.fixture(scope="session")
+def _secure_cluster(tmp_path_factory, certs):
+    with reserve_ports() as ports, closing(SecureCluster(tmp_path_factory.mktemp("secure"), ports, certs)) as cluster:
+        cluster.restart(*cluster.coordinators, *cluster.twopc)
+        cluster.tdfs("--tls", certs / "admin.pem", "create", "ready", "yes").ok()
+        yield cluster
+
+
+@pytest.fixture
+def secure(_secure_cluster):
+    yield _secure_cluster
+    _secure_cluster.check_logs()
