@@ -17,7 +17,8 @@ from tdfs.client.inspection import NodeStatus, probe
 from tdfs.client.session import open_session
 from tdfs.cluster.address import Address
 from tdfs.cluster.config import ClusterConfig, Founder, format_config, load_config, parse_config
-from tdfs.coordinator.door import OUT_OF_SERVICE
+from tdfs.cluster.view import Duty
+from tdfs.coordinator.joining import OUT_OF_SERVICE
 from tdfs.errors import ConfigError, Unavailable
 from tdfs.host import Host
 from tdfs.net.greeting import explain
@@ -82,6 +83,8 @@ class LocalCluster:
         raise Unavailable(f"the local cluster did not start in {limits.LOCAL_START:g} s: see the logs in {self.path}")
 
     def _settled(self, node: NodeStatus) -> bool:
+        if node.member.duty is Duty.LEAVING:
+            return True
         if node.report:
             return all(name in node.report.twopc for name in self.twopc if name in self.processes)
         return node.member.name not in self.processes or OUT_OF_SERVICE in (node.problem or "")

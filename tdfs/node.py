@@ -17,8 +17,8 @@ import trio
 from tdfs import limits
 from tdfs.cli.exits import run_program
 from tdfs.cli.options import Target, connection_options
-from tdfs.cluster.address import Address, parse_address
-from tdfs.cluster.config import load_config
+from tdfs.cluster.address import Address, parse_address, parse_addresses
+from tdfs.cluster.config import ClusterConfig, Joining, checked_founder, load_config
 from tdfs.coordinator.role import Coordinator
 from tdfs.entries import Role
 from tdfs.errors import ConfigError
@@ -35,6 +35,7 @@ Work = Callable[[], Awaitable[None]]
 _EXAMPLES = """\b
 Examples:
   tdfs-node --role coordinator --cluster cluster.toml --name c1 --data /var/lib/tdfs
+  tdfs-node --role coordinator --join 127.0.0.1:7401 --name c4 --listen 127.0.0.1:7404 --data /var/lib/tdfs
   tdfs-node --role twopc --connect 127.0.0.1:7401
   tdfs-node --role client --connect 127.0.0.1:7401 script.tdfs"""
 
@@ -42,9 +43,12 @@ Examples:
 @click.command(epilog=_EXAMPLES)
 @click.option("--role", required=True, type=click.Choice([role.value for role in Role]))
 @connection_options
-@click.option("--name", help="A coordinator's name in the cluster file, or a twopc node's name in `status`.")
+@click.option("--name", help="A coordinator's name, or a twopc node's name in `status`.")
 @click.option("--data", type=Path, metavar="DIR", help="A coordinator's data directory.")
 @click.option("--listen", metavar="HOST:PORT", help="The address to bind, if it is not the advertised one.")
+@click.option("--join", metavar="HOST:PORT,...", help="In place of --cluster: any member of the cluster to join.")
+@click.option("--advertise", metavar="HOST:PORT", help="With --join: the address for others. [default: --listen]")
+@click.option("--zone", help="With --join: copies of a file are spread over zones.")
 @click.option("--metrics", metavar="HOST:PORT", help="Serve /metrics and /health there, over plain HTTP.")
 @click.option("--insecure", is_flag=True, help="Let a port that has no TLS bind beyond loopback.")
 @click.option("--verbose", is_flag=True, help="Log each message too.")
@@ -56,6 +60,9 @@ def node(
     name: str | None,
     data: Path | None,
     listen: str | None,
+    join: str | None,
+    advertise: str | None,
+    zone: str | None,
     metrics: str | None,
     insecure: bool,
     verbose: bool,
@@ -66,8 +73,10 @@ def node(
     target = Target.current()
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
     logging.getLogger("tdfs").setLevel(logging.DEBUG if verbose else logging.INFO)
-    if role != Role.COORDINATOR and (data or listen):
-        raise click.UsageError(f"--data and --listen are for a coordinator, not for --role {role}")
+    if role != Role.COORDINATOR and (data or listen or join):
+        raise click.UsageError(f"--data, --listen and --join are for a coordinator, not for --role {role}")
+    if not join and (advertise or zone):
+        raise click.UsageError("--advertise and --zone go with --join: a founder's are in the cluster file")
     if role == Role.CLIENT:
         if metrics is not None or insecure:
             raise click.UsageError("--metrics and --insecure are for a coordinator or a twopc node, not for a client")
@@ -92,16 +101,26 @@ def node(
         run(partial(run_twopc, host, target.seeds(), name), dict, lambda: None)
         return 0
 
-    if not (target.cluster and name and data):
-        raise click.UsageError("a coordinator needs --cluster FILE, --name NAME and --data DIR")
-    config = load_config(target.cluster)
-    advertised = config.founder(name).address
-    address = parse_address(listen) if listen else advertised
+    if not (name and data and bool(target.cluster) != bool(join)):
+        raise click.UsageError("a coordinator needs --name NAME, --data DIR, and --cluster FILE or --join HOST:PORT")
+    config = load_config(target.cluster) if target.cluster else _joining(join or "", name, advertise or listen, zone)
+    address = parse_address(listen) if listen else None
+    if isinstance(config, ClusterConfig):
+        config.founder(name)  # Before the directory is made.
     _allow_connections()
     with lock_directory(data) as directory:
         coordinator = Coordinator(host, config, name, directory)
-        run(partial(coordinator.run, address), dict, lambda: "not serving" if coordinator.service is None else None)
+        run(partial(coordinator.run, address), coordinator.gauges, coordinator.health)
     return 0
+
+
+def _joining(seeds: str, name: str, advertised: str | None, zone: str | None) -> Joining:
+    if not advertised:
+        raise click.UsageError("--join needs --listen HOST:PORT")
+    address = parse_address(advertised)
+    if address.host in ("0.0.0.0", "::"):
+        raise click.UsageError(f"others cannot connect to {address}: give --advertise HOST:PORT too")
+    return Joining(checked_founder(name, address, zone or ""), tuple(parse_addresses(seeds)))
 
 
 def _node_network(target: Target, role: str, insecure: bool) -> Network:

@@ -1,6 +1,5 @@
 """Small patterns of trio tasks that several roles share."""
 
-from tdfs.errors import Replaced
 import logging
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
@@ -8,7 +7,7 @@ from typing import TypeVar
 
 import trio
 
-from tdfs.errors import Fatal, OutcomeUnknown, Unavailable
+from tdfs.errors import Fatal, OutcomeUnknown, Replaced, Unavailable
 
 logger = logging.getLogger(__name__)
 

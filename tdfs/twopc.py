@@ -4,13 +4,11 @@ A transaction is committed exactly when every one of its files has voted. That i
 logs, so any number of resolvers agree without knowing of each other.
 """
 
-from contextlib import suppress
-from tdfs.errors import Replaced
-from tdfs.net.messages import Pong, Settle
 import logging
 import math
 from collections import OrderedDict
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from functools import partial
 
 import trio
@@ -18,12 +16,12 @@ import trio
 from tdfs import limits
 from tdfs.cluster.address import Address
 from tdfs.entries import Outcome, Phase, Role, Standing, TryTXAbort, TXAbort, TXCommit
-from tdfs.errors import Unavailable
+from tdfs.errors import Replaced, Unavailable
 from tdfs.host import Host
 from tdfs.log import Lock
 from tdfs.net.discovery import discover
 from tdfs.net.link import Link
-from tdfs.net.messages import Lease, Leased, Read, Reply, Unresolved, Watch
+from tdfs.net.messages import Lease, Leased, Pong, Read, Reply, Settle, Unresolved, Watch
 from tdfs.net.peers import Round
 from tdfs.quorum.access import Access
 from tdfs.quorum.reader import STAT

@@ -2,32 +2,27 @@
 
 import click
 
+from tdfs.admin.health import examine
 from tdfs.cli import reports
 from tdfs.cli.command import command, json_option, name_argument
 from tdfs.cli.exits import Exit
 from tdfs.cli.options import Target
+from tdfs.cli.status import of_status
 from tdfs.cli.streams import Output
-from tdfs.client.inspection import NodeStatus, covered, ping, probe, read_log
-from tdfs.client.session import Session
+from tdfs.client.inspection import ping, read_log
 
 
 @command("status", "tdfs status")
 @json_option
 async def status(as_json: bool) -> int:
-    """Show each node, up or down.
+    """Show each node, the moves under way, and the open transactions.
 
-    The exit status is 0 if all are up, 1 if some are down, and 3 if some files have no majority.
+    The exit status is 0 if all is well, 1 if a coordinator is down or far behind, and 3 if some files are unavailable.
     """
     async with Target.current().open() as session:
-        nodes = await probe(session, session.peers.links)
-        await Output().write(reports.of_status(session.peers.view, nodes).encode(as_json))
-        return _health(session, nodes)
-
-
-def _health(session: Session, nodes: list[NodeStatus]) -> Exit:
-    if all(node.report for node in nodes):
-        return Exit.DONE
-    return Exit.REFUSED if covered(session, nodes) else Exit.UNAVAILABLE
+        health = await examine(session)
+    await Output().write(of_status(health).encode(as_json))
+    return Exit.UNAVAILABLE if health.unavailable() else Exit.DONE if health.well() else Exit.REFUSED
 
 
 @command("ping", "tdfs ping c1")

@@ -10,7 +10,7 @@ from typing import NoReturn
 import click
 
 from tdfs.cli.printable import printable
-from tdfs.errors import ConfigError, Error, InvalidName, OutcomeUnknown, Unavailable
+from tdfs.errors import ConfigError, Error, InvalidName, OutcomeUnknown, Replaced, Unavailable
 from tdfs.tasks import ungrouped
 
 
@@ -38,7 +38,7 @@ def ending_signals() -> list[signal.Signals]:
 def status_of(error: BaseException) -> Exit:
     if isinstance(error, OutcomeUnknown):
         return Exit.UNKNOWN
-    if isinstance(error, Unavailable):
+    if isinstance(error, Unavailable | Replaced):
         return Exit.UNAVAILABLE
     return Exit.USAGE if isinstance(error, Usage | ConfigError | InvalidName) else Exit.REFUSED
 

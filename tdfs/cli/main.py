@@ -7,14 +7,16 @@ from pathlib import Path
 import click
 import trio
 
-from tdfs.cli import certs, cluster, files, mirror, transfers
+from tdfs.cli import certs, cluster, files, members, mirror, safekeeping, transfers
 from tdfs.cli.exits import Exit, complain, run_program
 from tdfs.cli.options import Target, connection_options, timeout_option
 from tdfs.cli.streams import STDIN
 from tdfs.host import Host
 
+_MODULES = (files, transfers, mirror, cluster, members, safekeeping, certs)
 
-@click.group(commands=[*files.COMMANDS, *transfers.COMMANDS, *mirror.COMMANDS, *cluster.COMMANDS, *certs.COMMANDS])
+
+@click.group(commands=[command for module in _MODULES for command in module.COMMANDS])
 @connection_options
 @click.version_option(package_name="tdfs")
 def tdfs() -> None:

@@ -13,6 +13,7 @@ from tdfs import limits
 from tdfs.client.session import Session, open_session
 from tdfs.cluster.address import DEFAULT_ADDRESS, Address, default_addresses, parse_addresses
 from tdfs.cluster.config import load_config
+from tdfs.entries import Role
 from tdfs.host import Host
 from tdfs.net.tls import open_network
 
@@ -40,8 +41,8 @@ class Target:
     def host(self) -> Host:
         return Host(open_network(self.tls))
 
-    def open(self) -> AbstractAsyncContextManager[Session]:
-        return open_session(self.host(), self.seeds(), self.timeout)
+    def open(self, role: Role = Role.CLIENT) -> AbstractAsyncContextManager[Session]:
+        return open_session(self.host(), self.seeds(), self.timeout, role)
 
 
 def _remember(context: click.Context, option: click.Parameter, value: object) -> None:

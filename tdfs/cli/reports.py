@@ -74,7 +74,7 @@ def of_stat(info: Info, view: View) -> Report:
         ("modified", _time(info.modified)),
         ("coordinators", " ".join(coordinators)),
     ]
-    return Report(_table(rows), {**asdict(info), "coordinators": coordinators})
+    return Report(table(rows), {**asdict(info), "coordinators": coordinators})
 
 
 def of_change(change: Change) -> Report:
@@ -141,28 +141,9 @@ def _of_write(write: Write) -> Report:
     )
 
 
-def of_status(view: View, nodes: Sequence[NodeStatus]) -> Report:
-    twopc = sorted({name for node in nodes if node.report for name in node.report.twopc})
-    rows, coordinators = [], []
-    for member, report, problem, _ in nodes:
-        details = f"{report.files} files, {report.locks} locked" if report else printable(problem or "")
-        rows.append((member.name, str(member.address), member.zone, "up" if report else "down", details))
-        coordinators.append(
-            {"name": member.name, "address": str(member.address), "zone": member.zone, "up": report is not None}
-            | ({"files": report.files, "locks": report.locks} if report else {"problem": problem})
-        )
-    lines = [
-        f"cluster {view.cluster_id}, {view.per_file} per file",
-        _table(rows),
-        f"twopc nodes: {printable(' '.join(twopc)) or 'none'}",
-    ]
-    data = {"cluster": view.cluster_id, "per_file": view.per_file, "coordinators": coordinators, "twopc": twopc}
-    return Report("\n".join(lines), data)
-
-
 def of_pings(nodes: Sequence[NodeStatus]) -> Report:
     rows = [(n.member.name, f"{n.seconds * 1000:.2f} ms" if n.report else printable(n.problem or "")) for n in nodes]
-    return Report(_table(rows), {node.member.name: node.seconds if node.report else None for node in nodes})
+    return Report(table(rows), {node.member.name: node.seconds if node.report else None for node in nodes})
 
 
 def _bytes(data: bytes | None) -> dict[str, object]:
@@ -181,7 +162,7 @@ def _time(seconds: float) -> str:
         return "unknown"  # The writer's clock may say anything.
 
 
-def _table(rows: Sequence[Sequence[str]]) -> str:
+def table(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True) if width) for row in rows)
     return "\n".join(line.rstrip() for line in lines)

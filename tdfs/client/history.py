@@ -4,8 +4,6 @@ import math
 from collections.abc import AsyncIterator
 from functools import partial
 
-import trio
-
 from tdfs.client.arguments import not_found
 from tdfs.client.session import Session
 from tdfs.client.source import Source
@@ -16,7 +14,7 @@ from tdfs.net.messages import History, Versions
 
 async def read_history(source: Source) -> AsyncIterator[Version]:
     name, found = source.name, False
-    async for page in history_pages(source.session, name, source.slot, 0, source.version):
+    async for page in history_pages(source.session, name, source.slot, 0, source.version, from_oldest=True):
         for stat in page.stats:
             assert stat.kind
             found = True
@@ -25,16 +23,18 @@ async def read_history(source: Source) -> AsyncIterator[Version]:
         raise not_found(name)
 
 
-async def history_pages(session: Session, name: str, slot: int, after: int, last: int) -> AsyncIterator[Versions]:
-    """Yield the versions between `after` and `last`, without a gap. After 0, they start with the oldest."""
+async def history_pages(
+    session: Session, name: str, slot: int, after: int, last: int, *, from_oldest: bool
+) -> AsyncIterator[Versions]:
+    """Yield the versions between `after` and `last`, without a gap. With `from_oldest`, the first may be gone."""
     while after < last:
         page = await session.call(partial(_page, session, name, History(slot, after)))
-        if after and not (page.stats and page.stats[0].version == after + 1):
+        if not from_oldest and _start(page) != after + 1:
             raise Compacted(f"the versions of {name} after {after} are no longer kept")
         if not page.stats:
             return
         yield page
-        after = page.stats[-1].version
+        after, from_oldest = page.stats[-1].version, False
 
 
 async def _page(session: Session, name: str, request: History) -> Versions:

@@ -1,13 +1,13 @@
 """The leases by which a client keeps the chunks that it has uploaded, and the versions that it is reading."""
 
-from contextlib import suppress
-from tdfs.errors import Replaced
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Self
 
 import trio
 
 from tdfs import limits
+from tdfs.errors import Replaced
 from tdfs.net.messages import Hold
 from tdfs.net.peers import Peers
 

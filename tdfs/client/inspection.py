@@ -53,12 +53,6 @@ async def ping(session: Session, name: str | None) -> list[NodeStatus]:
     return nodes
 
 
-def covered(session: Session, nodes: list[NodeStatus]) -> bool:
-    """Whether every file has a majority among the nodes that are up."""
-    up = {node.member for node in nodes if node.report}
-    return all(sum(link.member in up for link in g.links) >= g.majority for g in session.peers.groups.values())
-
-
 async def read_log(session: Session, name: str) -> AsyncIterator[Learned | range]:
     """Yield every slot that was chosen before this call, or a range of those no longer kept. It resolves nothing."""
     last = (await session.access.reader.latest(name, STAT, session.deadline())).slot

@@ -27,7 +27,8 @@ async def list_files(
     directory = None
     while after is not None:
         start = after
-        stats, after = await session.call(partial(_page, session, prefix, start))
+        rows, after = await session.call(partial(_page, session, prefix, start))
+        stats = {row.name: row.stat for row in rows}
         if own:
             within = [name for name in own if name.startswith(prefix) and name > start and (not after or name <= after)]
             stats = dict(sorted((stats | {name: own[name] for name in within}).items()))
@@ -43,16 +44,16 @@ async def list_files(
             after = max(after, directory + _LAST_CHARACTER)
 
 
-async def list_stats(session: Session, prefix: str) -> AsyncIterator[tuple[str, Stat]]:
+async def list_rows(session: Session, prefix: str) -> AsyncIterator[Row]:
     """Yield deleted files too."""
     after: str | None = ""
     while after is not None:
-        stats, after = await session.call(partial(_page, session, prefix, after))
-        for item in stats.items():
-            yield item
+        rows, after = await session.call(partial(_page, session, prefix, after))
+        for row in rows:
+            yield row
 
 
-async def _page(session: Session, prefix: str, after: str) -> tuple[dict[str, Stat], str | None]:
+async def _page(session: Session, prefix: str, after: str) -> tuple[list[Row], str | None]:
     """Return some files, and the name after which to go on if there may be more."""
     deadline = session.deadline()
     pages = await _ask_everyone(session, List(prefix, after), deadline)
@@ -94,13 +95,13 @@ async def _ask_everyone(session: Session, request: List, deadline: float) -> lis
             raise Unavailable(f"cannot list the files: no majority answered for some of them ({missing})")
 
 
-async def _merge(session: Session, rows: list[Row], deadline: float) -> dict[str, Stat]:
+async def _merge(session: Session, rows: list[Row], deadline: float) -> list[Row]:
     latest = {row.name: row for row in sorted(rows, key=lambda row: (row.name, row.slot))}
-    stats = {name: row.stat for name, row in latest.items()}
     unsettled = {row.name: None for row in rows if row.highest > latest[row.name].slot or latest[row.name].voted}
 
     async def read(name: str) -> None:
-        stats[name] = (await read_committed(session, name, deadline)).stat
+        snapshot = await read_committed(session, name, deadline)
+        latest[name] = Row(name, snapshot.slot, snapshot.slot, False, snapshot.stat)
 
     await each(read, list(unsettled))
-    return stats
+    return list(latest.values())

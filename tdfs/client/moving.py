@@ -1,13 +1,12 @@
 """Renaming: a transaction that deletes one file, and gives its extents to another."""
 
-from tdfs.client.source import Source
-from tdfs.errors import ChunksGone
 from tdfs.client.arguments import not_found, write_options
 from tdfs.client.held import Held
+from tdfs.client.source import Source
 from tdfs.client.upload import Upload
 from tdfs.client.values import Receipt
 from tdfs.entries import Kind
-from tdfs.errors import Exists
+from tdfs.errors import ChunksGone, Exists
 
 
 async def move(old: Held, new: Held, new_name: str, overwrite: bool, room: int) -> Receipt:

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from tdfs import limits
 from tdfs.client.follower import Follower, change_of
 from tdfs.client.listener import Deliver, Listener, filled_by
-from tdfs.client.listing import list_stats
+from tdfs.client.listing import list_rows
 from tdfs.client.reads import read_committed
 from tdfs.client.session import Session
 from tdfs.entries import Kind, Stat
@@ -107,7 +107,7 @@ class PrefixFollower:
 
 @asynccontextmanager
 async def listen_prefix(session: Session, prefix: str, *, initial: bool) -> AsyncIterator[Listener]:
-    start = {name: stat async for name, stat in list_stats(session, prefix)}
+    start = {row.name: row.stat async for row in list_rows(session, prefix)}
     follower = PrefixFollower(session, prefix, start, initial=initial)
     versions = {name: stat.version - (initial and stat.exists) for name, stat in start.items()}
     del start

@@ -1,6 +1,5 @@
 """What one connected client's calls share, from the first address to the goodbye."""
 
-from tdfs.cluster.view import bucket_of
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import TypeVar
@@ -12,6 +11,7 @@ from tdfs.client.cache import Cache
 from tdfs.client.holds import Holds
 from tdfs.client.scheduler import CallJob, Job, Scheduler
 from tdfs.cluster.address import Address
+from tdfs.cluster.view import bucket_of
 from tdfs.entries import Role
 from tdfs.host import Host
 from tdfs.net.discovery import discover
@@ -82,7 +82,9 @@ class Session:
 
 
 @asynccontextmanager
-async def open_session(host: Host, seeds: Sequence[Address], timeout: float, role: Role = Role.CLIENT) -> AsyncIterator[Session]:
+async def open_session(
+    host: Host, seeds: Sequence[Address], timeout: float, role: Role = Role.CLIENT
+) -> AsyncIterator[Session]:
     found = await discover(host, seeds, role, timeout)
 
     # The client's tasks outlive a cancellation of its block, for as long as the goodbye takes.

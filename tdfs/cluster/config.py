@@ -1,9 +1,10 @@
 """The cluster file."""
 
-from collections.abc import Iterable
 import json
 import re
 import tomllib
+import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +68,12 @@ def load_config(path: Path) -> ClusterConfig:
 
 
 def parse_config(text: str) -> ClusterConfig:
-    table = tomllib.loads(text)
+    try:
+        table = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        if odd := re.search("[\xa0\u2007\u202f\u2018\u2019\u201c\u201d]", text):
+            raise ConfigError(f"{error}; the file has a {unicodedata.name(odd[0]).lower()}") from None
+        raise
     _check_keys(table, ("per_file", *_SETTINGS, "coordinators"), "")
     coordinators = table.get("coordinators")
     if not isinstance(coordinators, dict) or not coordinators:

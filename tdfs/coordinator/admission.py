@@ -9,7 +9,7 @@ from tdfs.net import messages
 from tdfs.net.messages import Call
 from tdfs.paxos import Chosen
 
-_GOVERNING = messages.MoveRequest | messages.Announce | messages.Pin | messages.Watch
+_GOVERNING = messages.Survey | messages.Inventory | messages.Merge | messages.Announce | messages.Pin | messages.Watch
 _WRITING = messages.Proposing | Chosen | messages.PutChunk | messages.Heartbeat
 _TIMELESS = messages.Ping | messages.Status | messages.Heartbeat | messages.Watch | messages.Announce | messages.Pin
 
@@ -37,7 +37,9 @@ def rule(site: Site, call: Call, caller: Caller) -> Ruling:
         return Ruling.WAIT
     if call.epoch < epoch:
         # A peer's copying goes on through a move, and a notice is as true as it was.
-        lasting = isinstance(request, Chosen) or (caller.role is Role.COORDINATOR and isinstance(request, messages.Fact))
+        lasting = isinstance(request, Chosen) or (
+            caller.role is Role.COORDINATOR and isinstance(request, messages.Fact)
+        )
         return Ruling.TAKE if lasting and call.epoch >= view.era.since else Ruling.REDIRECT
     if not name:
         sealed = view.moving and isinstance(request, messages.List) and not request.as_is

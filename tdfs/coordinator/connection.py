@@ -1,6 +1,5 @@
 """Serving the calls of one greeted connection."""
 
-from tdfs.meter import Measure
 import logging
 
 import trio
@@ -11,6 +10,7 @@ from tdfs.coordinator.buffers import Buffers
 from tdfs.coordinator.service import Service
 from tdfs.coordinator.site import Caller, Parked
 from tdfs.entries import weight
+from tdfs.meter import Measure
 from tdfs.net.channel import Channel, Outbox
 from tdfs.net.messages import Answer, Call, Declined, HandOver, PutChunk, Reply, decode_calls
 from tdfs.paxos import Accept, Chosen

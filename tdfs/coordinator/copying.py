@@ -1,13 +1,12 @@
 """Copying what a peer has learned of a file: slot by slot, or as a snapshot if those slots are gone."""
 
-from tdfs.cluster.view import ROSTER
-from tdfs.net.messages import Progress, Progressed
 from contextlib import ExitStack
 from typing import TypeVar
 
 import trio
 
 from tdfs import limits
+from tdfs.cluster.view import ROSTER
 from tdfs.coordinator.site import Site
 from tdfs.coordinator.supply import Supply
 from tdfs.entries import chunks_in, chunks_in_batch, decode_batch
@@ -22,6 +21,8 @@ from tdfs.net.messages import (
     KeyPage,
     MapAt,
     Mapped,
+    Progress,
+    Progressed,
     Request,
     Slots,
 )
@@ -74,7 +75,11 @@ class Copy:
 
     async def _ask(self, request: Request, kind: type[R]) -> R:
         reply = await self._site.peers.ask(
-            self._link, "" if isinstance(request, Progress) else self._name, request, self._site.chore_deadline(), wary=self._wary
+            self._link,
+            "" if isinstance(request, Progress) else self._name,
+            request,
+            self._site.chore_deadline(),
+            wary=self._wary,
         )
         if not (isinstance(reply, kind) and self._site.keeps(self._name)):
             raise Interrupted

@@ -2,7 +2,7 @@
 
 import errno
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,8 +12,8 @@ from tdfs import limits
 from tdfs.codec import Malformed
 from tdfs.coordinator.buffers import Buffers
 from tdfs.coordinator.connection import Connection
-from tdfs.coordinator.founding import Founding
 from tdfs.coordinator.service import Service
+from tdfs.coordinator.site import Caller
 from tdfs.entries import Role
 from tdfs.host import Host
 from tdfs.net.channel import CONNECTION_ERRORS, Channel
@@ -21,6 +21,7 @@ from tdfs.net.greeting import (
     Greeting,
     Hello,
     Meet,
+    Met,
     Unwelcome,
     Welcome,
     WrongProtocol,
@@ -28,21 +29,20 @@ from tdfs.net.greeting import (
     receive_greeting,
     send_greeting,
 )
+from tdfs.rights import Rights
 from tdfs.tasks import contained
 
 logger = logging.getLogger(__name__)
-
-OUT_OF_SERVICE = "is out of service"
 
 
 class Door:
     """Its connections end with the task that runs `accept_from`."""
 
-    def __init__(self, host: Host, name: str, founding: Founding | None = None, excuse: str | None = None) -> None:
+    def __init__(self, host: Host, name: str) -> None:
         self._host = host
         self._name = name
-        self._founding = founding
-        self._excuse = excuse  # Why this coordinator serves nobody.
+        self.excuse: Callable[[], str] = lambda: f"{name} is starting"  # For as long as it has no service.
+        self.introduce: Callable[[], Met] | None = None
         self._connections = 0  # That were welcomed.
         self._ungreeted: dict[trio.CancelScope, None] = {}  # Oldest first.
         self._buffers = Buffers(host.timing.round)
@@ -73,11 +73,10 @@ class Door:
     async def _converse(self, stream: trio.abc.Stream) -> None:
         with self._time_to_greet() as greeting:
             stream, rights = await self._host.network.admit(stream)
-            logger.debug("admitted a caller as %s", rights)
             channel = Channel(stream)
             try:
                 hello = await receive_greeting(channel, limits.GREETING_BYTES)
-                answer = self._answer(hello)
+                answer = self._answer(hello, rights)
             except WrongProtocol as error:
                 await send_greeting(channel, Unwelcome(f"the caller is not understood: {error}"))
                 return
@@ -92,7 +91,7 @@ class Door:
             with trio.move_on_after(self._host.timing.dial) as welcoming:
                 await send_greeting(channel, answer)
             if not welcoming.cancelled_caught:
-                await Connection(self.service, self._buffers, channel, hello.node).serve()
+                await Connection(self.service, self._buffers, channel, Caller(hello.node, hello.role, rights)).serve()
         finally:
             self._connections -= 1
             if hello.role is Role.TWOPC:
@@ -111,18 +110,18 @@ class Door:
             finally:
                 self._ungreeted.pop(scope, None)
 
-    def _answer(self, hello: Greeting) -> Greeting:
-        if self._founding is None:
-            return Unwelcome(f"{self._name} {OUT_OF_SERVICE}: {self._excuse}")
-        if isinstance(hello, Meet):
-            return self._founding.introduction()
-        if not isinstance(hello, Hello):
+    def _answer(self, hello: Greeting, rights: Rights) -> Greeting:
+        if not isinstance(hello, Hello | Meet):
             raise Malformed("the first frame is not a greeting")
+        if not (rights.governs or (isinstance(hello, Hello) and hello.role is Role.CLIENT)):
+            return Unwelcome(f"a {rights} certificate is for a client: this takes a node's or an admin's")
+        if isinstance(hello, Meet):
+            return self.introduce() if self.introduce else Unwelcome(self.excuse())
         if self.service is None:
-            return Unwelcome(f"the cluster has not formed: {self._name} is waiting for {self._founding.waiting_for}")
+            return Unwelcome(self.excuse())
         view = self.service.site.peers.view
         if hello.cluster_id not in (None, view.cluster_id):
             return Unwelcome(f"it belongs to another cluster: {view.cluster_id}, not {hello.cluster_id}")
         if self._connections >= limits.CONNECTIONS:
             return Unwelcome(f"{self._name} has reached its limit of {limits.CONNECTIONS} connections")
-        return Welcome(self._founding.identity.store_id, self.service.lock_timeout, None if hello.cluster_id else view)
+        return Welcome(self.service.site.store_id, rights, None if hello.cluster_id else view)

@@ -36,7 +36,7 @@ class Founding:
         return f"the cluster has not formed: {self._identity.record.name} is waiting for {self._waiting_for}"
 
     async def form(self) -> None:
-        """Return once every founder is known to have synced the first view, or the cluster formed with another store."""
+        """Return once every founder is known to have synced the first view, or it has formed without us."""
         patient_until = trio.current_time() + self._host.timing.dial
         reported = None
         while True:

@@ -18,7 +18,7 @@ from tdfs.entries import Role
 from tdfs.errors import ConfigError, OutcomeUnknown, Replaced, Unavailable
 from tdfs.host import Host
 from tdfs.net.discovery import discover
-from tdfs.net.messages import Ping, Pong, Progress, Progressed
+from tdfs.net.messages import Ping, Pong
 from tdfs.net.peers import Peers
 from tdfs.quorum.access import Access
 from tdfs.quorum.roster import amend
@@ -63,7 +63,7 @@ class Joiner:
         async with background() as nursery:
             access = Access(host, nursery, found, Role.COORDINATOR, me.name, self._seeds)
             peers = access.peers
-            await peers.gather(peers.links, "", Progress(), Progressed)  # Whoever has a later view redirects.
+            await peers.refresh()
             if peers.view.position(me.store_id) is None:
                 await self._check(peers)
                 await amend(access, partial(joined, newcomer=me), host.timing.chore)
@@ -82,7 +82,7 @@ class Joiner:
             if any(link.member.name == name for link in group.links) and len(up.keys() & group.links) < group.majority:
                 raise Obstacle(
                     f"its data directory is not the one that cluster {peers.view.cluster_id} knows. It will not vote, "
-                    "because it may have forgotten promises, until it is rebuilt from a majority of each of its groups. "
+                    "because it may have forgotten promises, until it is rebuilt from a majority of each group. "
                     "Start the coordinators that are down, or start this one on its original directory. "
                     "If they are lost for good, see `tdfs recover`"
                 )

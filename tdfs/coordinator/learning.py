@@ -1,22 +1,13 @@
 """How a replica learns the slots that no notice brings it: from its peers, or by finishing them."""
 
 from functools import partial
-from itertools import islice
 
-import trio
-
-from tdfs import limits
-from tdfs.codec import Decoder
 from tdfs.coordinator.copying import Copy
 from tdfs.coordinator.patrol import Patrol
 from tdfs.coordinator.site import Site
 from tdfs.coordinator.supply import Supply
-from tdfs.net.link import Link
-from tdfs.net.messages import Survey, Surveyed
 from tdfs.paxos import Chosen
 from tdfs.store.replica import Replica
-from tdfs.tasks import each
-
 
 
 class Learning:

@@ -1,12 +1,9 @@
 """Open transactions: whether their owners live, and who is asked to resolve them."""
 
 import math
-from contextlib import suppress
-from tdfs.errors import OutcomeUnknown, Unavailable
-from tdfs.net.messages import Declined, Open, Pong, Reply
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,7 +14,9 @@ from tdfs.coordinator.patrol import Patrol
 from tdfs.coordinator.site import Site
 from tdfs.coordinator.watchers import Watchers
 from tdfs.entries import Phase
+from tdfs.errors import OutcomeUnknown, Unavailable
 from tdfs.log import Lock
+from tdfs.net.messages import Declined, Open, Pong, Reply
 from tdfs.store.replica import Replica
 from tdfs.twopc import Resolver
 

@@ -2,9 +2,6 @@
 
 import logging
 from contextlib import suppress
-from functools import partial
-
-import trio
 
 from tdfs.cluster.changes import with_member
 from tdfs.cluster.config import Founder
@@ -12,7 +9,7 @@ from tdfs.cluster.view import ROSTER, Duty, View, decode_view
 from tdfs.codec import Malformed, encode
 from tdfs.coordinator.site import Site
 from tdfs.errors import Fatal
-from tdfs.net.messages import Pong, Progress, Progressed, Redirect, Reply
+from tdfs.net.messages import Pong, Redirect, Reply
 from tdfs.quorum.roster import insist, publish
 from tdfs.store.replica import Replica
 
@@ -40,8 +37,8 @@ class Membership:
         return self.redirect() if await self._peers.outlast(view, self._site.host.timing.poll) else Pong()
 
     def refresh(self) -> None:
-        """A caller has named a later epoch. It is not trusted with the view, so ask the peers, who redirect."""
-        self._site.chores.start("refresh", partial(self._peers.gather, self._peers.links, "", Progress(), Progressed))
+        """A caller has named a later epoch. It is not trusted with the view, so ask the peers."""
+        self._site.chores.start("refresh", self._peers.refresh)
 
     def learned(self, replica: Replica) -> None:
         """A view is synced here before the slot that holds it, so nobody ever needs to read the roster."""

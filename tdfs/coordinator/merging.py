@@ -90,7 +90,9 @@ class Merging:
             await Copy(self._site, self._supply, link, name, wary=False).run()
             if self._replicas[name].slot < vote.learned.slot:
                 return False
-        if vote.accepted and self._replicas[name].acceptor.inherits(inherited := Inherited(vote.learned, vote.accepted)):
+        if vote.accepted and self._replicas[name].acceptor.inherits(
+            inherited := Inherited(vote.learned, vote.accepted)
+        ):
             chunks = chunks_in_batch(decode_batch(vote.accepted.value))
             if not await self._supply.obtain(name, chunks):
                 return False

@@ -1,16 +1,16 @@
 """Answers from what is learned: a file's state, its contents at a version, its changes and its log."""
 
-from tdfs.cluster.view import ROSTER
-from tdfs.meter import Measure
 from functools import partial
 from itertools import islice
 
 from tdfs import limits
+from tdfs.cluster.view import ROSTER
 from tdfs.coordinator.learning import Learning
 from tdfs.coordinator.site import Parked, Site
 from tdfs.coordinator.supply import Supply
 from tdfs.entries import Stat
 from tdfs.extents import Extent, chunks_of
+from tdfs.meter import Measure
 from tdfs.net import messages
 from tdfs.net.messages import Declined, Gone, Reply
 from tdfs.store import history
@@ -138,7 +138,7 @@ class Reading:
         return messages.Image(start.chosen, start.state)
 
     def _keys(self, replica: Replica, request: messages.GetKeys) -> messages.KeyPage:
-        if replica.recent.keys and request.after == ("", 0):
+        if replica.recent.keys and replica.recent.start.chosen.slot < request.at_least:
             self._tables.fold([replica])  # So that they are in the pages.
         uses = self._tables.keys.page(replica.name, request.after, limits.PAGE_ROWS)
         return messages.KeyPage(uses, replica.state.key_horizon)

@@ -1,19 +1,18 @@
 """What all the parts of a serving coordinator work with."""
 
 import math
+from collections.abc import Awaitable, Callable
 from typing import NamedTuple
+
+import trio
+
 from tdfs.cluster.placement import share
 from tdfs.cluster.view import bucket_of
 from tdfs.coordinator.identity import Identity
 from tdfs.entries import Role
-from tdfs.rights import Rights
-from collections.abc import Awaitable, Callable
-
-import trio
-
-from tdfs.cluster.config import ClusterConfig
 from tdfs.net.messages import Reply
 from tdfs.quorum.access import Access
+from tdfs.rights import Rights
 from tdfs.store.compaction import Compaction
 from tdfs.store.replica import Replica
 from tdfs.store.replicas import Replicas

@@ -1,9 +1,5 @@
 """Chunks at a coordinator: taking them, giving them, and getting from peers what is missing or damaged."""
 
-from tdfs.extents import Extent, chunk_id
-from tdfs.net.link import Link
-from tdfs.net.messages import Page, ReadAt
-from tdfs.store.pieces import ALIVE
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 
@@ -11,7 +7,10 @@ import trio
 
 from tdfs import limits
 from tdfs.coordinator.site import Parked, Site
-from tdfs.net.messages import Chunk, Declined, GetChunk, Gone, Hold, Kept, PutChunk, Reply
+from tdfs.extents import Extent, chunk_id
+from tdfs.net.link import Link
+from tdfs.net.messages import Chunk, Declined, GetChunk, Gone, Hold, Kept, Page, PutChunk, ReadAt, Reply
+from tdfs.store.pieces import ALIVE
 from tdfs.tasks import each
 
 

@@ -1,8 +1,8 @@
 """What a coordinator says of its own state: to `tdfs status`, and to a monitor."""
 
-from tdfs.cluster.view import ROSTER
 from tdfs import limits
 from tdfs.cluster.placement import misplaced
+from tdfs.cluster.view import ROSTER
 from tdfs.coordinator.following import Following
 from tdfs.coordinator.locks import Locks
 from tdfs.coordinator.site import Site

@@ -1,8 +1,5 @@
 """The acceptor. Replies wait for the disk in `Connection`, on their way out."""
 
-from tdfs.meter import Measure
-from tdfs.net.messages import Recalled
-from tdfs.paxos import Prepare, Rejected
 from functools import partial
 
 import trio
@@ -12,8 +9,9 @@ from tdfs.coordinator.learning import Learning
 from tdfs.coordinator.site import Parked, Site
 from tdfs.coordinator.supply import Supply
 from tdfs.entries import chunks_in_batch, decode_batch
-from tdfs.net.messages import Declined, Reply, Voted
-from tdfs.paxos import Accept
+from tdfs.meter import Measure
+from tdfs.net.messages import Declined, Recalled, Reply, Voted
+from tdfs.paxos import Accept, Prepare, Rejected
 
 
 class Voting:

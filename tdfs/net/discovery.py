@@ -1,8 +1,7 @@
 """Learning the cluster from any one live address."""
 
-from typing import NamedTuple
-from tdfs.rights import Rights
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import trio
 
@@ -13,6 +12,7 @@ from tdfs.errors import Unavailable
 from tdfs.host import Host
 from tdfs.net.channel import CONNECTION_ERRORS
 from tdfs.net.greeting import Hello, Welcome, dial, explain
+from tdfs.rights import Rights
 
 
 class Found(NamedTuple):
@@ -52,4 +52,5 @@ async def discover(host: Host, seeds: Sequence[Address], role: Role, timeout: fl
     if not found:
         causes = "; ".join(f"{address}: {problem}" for address, problem in problems.items())
         raise Unavailable(f"cannot reach the cluster ({causes})")
-    return max(max(found.values(), key=len), key=lambda it: it.view.number)
+    most = max(found.values(), key=len)
+    return max(most, key=lambda it: it.view.number)

@@ -1,6 +1,5 @@
 """The first frame each way. It starts with a preamble that every version of the protocol can read."""
 
-from tdfs.rights import Rights
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
@@ -13,6 +12,7 @@ from tdfs.codec import Decoder, Malformed, Value, encode
 from tdfs.entries import Role
 from tdfs.host import Host
 from tdfs.net.channel import Channel
+from tdfs.rights import Rights
 
 MAGIC = b"tdfs"
 PROTOCOL_VERSION = 1

@@ -1,12 +1,12 @@
 """The connection to one coordinator, made when it is needed and made again when it breaks."""
 
-from tdfs.cluster.address import Address
 import logging
 import math
 from typing import Protocol
 
 import trio
 
+from tdfs.cluster.address import Address
 from tdfs.cluster.view import Member
 from tdfs.codec import encode_array
 from tdfs.entries import Role
@@ -129,7 +129,12 @@ class Link:
             self._failing_since = now
         self.problem = problem
         lasting = problem is None or now - self._failing_since >= self._host.timing.dial
-        if lasting and problem != self._logged and self._hello.role in (Role.COORDINATOR, Role.TWOPC) and not self._closed:
+        if (
+            lasting
+            and problem != self._logged
+            and self._hello.role in (Role.COORDINATOR, Role.TWOPC)
+            and not self._closed
+        ):
             self._logged = problem
             if problem:
                 logger.warning("cannot reach %s", self.trouble())

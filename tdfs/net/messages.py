@@ -13,6 +13,7 @@ from tdfs.log import FileState, Lock
 from tdfs.paxos import Accept, Accepted, Chosen, Learned, Prepare, Promise, Proposal, Rejected
 
 TxIds = Annotated[tuple[TxId, ...], Meta(max_length=limits.PAGE_ROWS)]
+LATEST = 2**62  # A slot beyond every log's end.
 Seconds = Annotated[float, Meta(ge=0, le=1e9)]
 
 # About one file. `Prepare`, `Accept` and `Chosen` belong here too; `Chosen` gets no reply.

@@ -1,12 +1,9 @@
 """A node's links to the coordinators, and rounds of requests over them."""
 
-from tdfs.errors import ChunksGone
-from contextlib import suppress
-from collections.abc import Awaitable, Iterable, Mapping
-from tdfs.errors import Forbidden, Replaced
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Self, TypeVar
 
 import trio
@@ -15,16 +12,15 @@ from tdfs.alarms import Alarms
 from tdfs.cluster.address import Address
 from tdfs.cluster.view import Gate, View, bucket_of, decode_view
 from tdfs.codec import Malformed, encode
-from tdfs.net.discovery import Found
-from tdfs.net.messages import Redirect
-from tdfs.tasks import Signal, background
 from tdfs.entries import Role
-from tdfs.errors import Unavailable
+from tdfs.errors import ChunksGone, Forbidden, Replaced, Unavailable
 from tdfs.host import Host
+from tdfs.net.discovery import Found
 from tdfs.net.greeting import Hello
 from tdfs.net.link import Link
-from tdfs.net.messages import Call, Gone, Hold, Kept, Ping, PutChunk, Reply, Request
+from tdfs.net.messages import Call, Gone, Hold, Kept, Ping, Progress, Progressed, PutChunk, Redirect, Reply, Request
 from tdfs.paxos import majority
+from tdfs.tasks import Signal, background
 
 R = TypeVar("R")
 
@@ -203,6 +199,10 @@ class Peers:
                     break
         return replies
 
+    async def refresh(self) -> None:
+        """Ask everybody for a later view. Whoever has one redirects."""
+        await self.gather(self.links, "", Progress(), Progressed)
+
     async def have_kept(self, name: str, request: PutChunk | Hold, deadline: float) -> None:
         """Return once a majority of a file's group has the request's chunks on disk, or raise `Unavailable`."""
         self.check_rights()
@@ -233,7 +233,9 @@ class Peers:
             if trio.current_time() >= deadline:
                 raise Unavailable(f"the contents for {name} were not stored: {group.trouble()}")
 
-    def check_rights(self) -> None:
+    def check_rights(self, *, governing: bool = False) -> None:
+        if governing and not self.rights.governs:
+            raise Forbidden(f"this takes an admin certificate, not a {self.rights} one")
         if not self.rights.writes:
             raise Forbidden("this client's certificate is read-only")
 

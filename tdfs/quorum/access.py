@@ -1,15 +1,15 @@
 """One node's way into the logs."""
 
 from collections.abc import Mapping, Sequence
-from tdfs.cluster.address import Address
-from tdfs.net.discovery import Found
-from tdfs.net.tracking import track_views
+
 import trio
 
-from tdfs.cluster.view import View
+from tdfs.cluster.address import Address
 from tdfs.entries import Role
 from tdfs.host import Host
+from tdfs.net.discovery import Found
 from tdfs.net.peers import Peers
+from tdfs.net.tracking import track_views
 from tdfs.quorum.lanes import Lanes
 from tdfs.quorum.reader import Reader
 from tdfs.quorum.writer import Writer

@@ -1,12 +1,12 @@
 """Reading a file's state. What a voted transaction means for it is the resolver's business."""
 
 from contextlib import suppress
-from tdfs.errors import Unavailable
 from typing import TypeVar
 
 import trio
 from msgspec.structs import replace
 
+from tdfs.errors import Unavailable
 from tdfs.net.link import Link
 from tdfs.net.messages import Read, Reply, Request, Snapshot
 from tdfs.net.peers import Group, Round

@@ -8,7 +8,7 @@ import trio
 from tdfs.cluster.view import ROSTER, View
 from tdfs.codec import encode
 from tdfs.entries import Kind, Write, Written
-from tdfs.errors import Forbidden, OutcomeUnknown, Unavailable
+from tdfs.errors import OutcomeUnknown, Unavailable
 from tdfs.extents import inline
 from tdfs.net.messages import Announce
 from tdfs.net.peers import Peers
@@ -33,8 +33,7 @@ async def propose(access: Access, old: View, new: View, deadline: float) -> bool
 async def amend(access: Access, change: Callable[[View], View], timeout: float) -> None:
     """Return once `change` has nothing left to do. The timeout bounds the time without a new view."""
     peers = access.peers
-    if not peers.rights.governs:
-        raise Forbidden(f"this takes an admin certificate, not a {peers.rights} one")
+    peers.check_rights(governing=True)
     while True:
         view = peers.view
         if not view.moving:

@@ -1,6 +1,5 @@
 """Getting entries into a log exactly once: by proposing them, or through a busy file's lead."""
 
-from tdfs.errors import Replaced
 import itertools
 from collections.abc import Sequence
 from functools import partial
@@ -8,7 +7,7 @@ from functools import partial
 import trio
 
 from tdfs.entries import Busy, Entry, Outcome, Parcel, Result
-from tdfs.errors import OutcomeUnknown
+from tdfs.errors import OutcomeUnknown, Replaced
 from tdfs.net.link import Link
 from tdfs.net.messages import Handled, HandOver
 from tdfs.quorum.lanes import Lane, Lanes, Shipment

@@ -1,19 +1,17 @@
 """A data directory: its lock, and the marks that outlive a broken database."""
 
-import shutil
-from itertools import count
-from collections.abc import Iterable
-from tdfs.cluster.address import Address, parse_addresses
-from tdfs.store.faults import StoreFailed
 import fcntl
 import os
 import re
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
+from tdfs.cluster.address import Address, parse_addresses
 from tdfs.errors import ConfigError
-from tdfs.store.faults import Damaged, seal, unseal
+from tdfs.store.faults import Damaged, StoreFailed, seal, unseal
 
 _SQLITE_HEADER = re.compile(rb"SQLite format 3\0..[\1\2]{2}.{80}", re.DOTALL)
 

@@ -1,7 +1,6 @@
 """The table `files`: each replica's votes and state as of its last fold."""
 
-from collections.abc import Callable
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from tdfs.codec import Count, Decoder, Value, encode
 from tdfs.entries import Stat

@@ -1,10 +1,8 @@
 """Reading a replica's contents and its past, across the folded part and the recent one."""
 
-from itertools import islice
-from tdfs.store.replica import Start
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from typing import NamedTuple, TypeVar
 
 from tdfs import limits
@@ -13,7 +11,7 @@ from tdfs.extents import Extent
 from tdfs.layout import Layout
 from tdfs.paxos import Learned
 from tdfs.store.faults import Damaged
-from tdfs.store.replica import Replica, Slot
+from tdfs.store.replica import Replica, Slot, Start
 from tdfs.store.runs import Run
 from tdfs.store.tables import Tables
 

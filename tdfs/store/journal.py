@@ -4,11 +4,10 @@ Paxos takes a message twice without harm. So a restart simply delivers them all 
 that may or may not have been folded since.
 """
 
-from tdfs.paxos import Inherited
 from collections.abc import Iterator
 
 from tdfs.codec import Decoder, Value, encode
-from tdfs.paxos import Accept, Chosen, Learned, Prepare
+from tdfs.paxos import Accept, Chosen, Inherited, Learned, Prepare
 from tdfs.store.database import Database
 from tdfs.store.faults import Damaged, seal, unseal
 

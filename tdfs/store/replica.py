@@ -1,6 +1,5 @@
 """One coordinator's copy of one file, in memory."""
 
-from tdfs.paxos import Chosen
 from collections.abc import Callable
 
 from tdfs import limits
@@ -8,7 +7,7 @@ from tdfs.codec import Value
 from tdfs.entries import Batch, Edit, KeyUse, Phase, Results, chunks_in, chunks_in_batch, decode_batch
 from tdfs.layout import Layout
 from tdfs.log import FileState, Step, replay
-from tdfs.paxos import Accept, Accepted, Acceptor, Learned, Rejected
+from tdfs.paxos import Accept, Accepted, Acceptor, Chosen, Learned, Rejected
 
 # Given a name, a key and a version, finds the key's latest folded use up to that version.
 FoldedKeys = Callable[[str, str, int], KeyUse | None]

@@ -1,11 +1,9 @@
 """All of a coordinator's replicas: every change to one goes through here, and into the journal."""
 
-from tdfs.paxos import Inherited
-from collections import Counter
-from contextlib import contextmanager
 import heapq
-from collections import OrderedDict, deque
+from collections import Counter, OrderedDict, deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import takewhile
 
 import trio
@@ -14,7 +12,7 @@ from tdfs import limits
 from tdfs.entries import Results, chunks_in, chunks_in_batch, decode_batch, weight
 from tdfs.extents import Extent
 from tdfs.log import FileState
-from tdfs.paxos import Accept, Accepted, Acceptor, Chosen, Learned, Prepare, Promise, Rejected
+from tdfs.paxos import Accept, Accepted, Acceptor, Chosen, Inherited, Learned, Prepare, Promise, Rejected
 from tdfs.store.chunks import Chunks
 from tdfs.store.database import Database
 from tdfs.store.journal import Journal, Message

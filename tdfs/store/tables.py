@@ -1,6 +1,5 @@
 """The per-file tables together: folding into them, installing a snapshot, and trimming them."""
 
-from tdfs.entries import chunks_in
 from collections.abc import Sequence
 from functools import partial
 
@@ -9,7 +8,7 @@ from msgspec.structs import replace
 
 from tdfs import limits
 from tdfs.codec import Count, Decoder, Value
-from tdfs.entries import Stat, chunks_in_batch, decode_batch
+from tdfs.entries import Stat, chunks_in, chunks_in_batch, decode_batch
 from tdfs.extents import Extent, chunks_of
 from tdfs.layout import Layout
 from tdfs.store.chunks import Chunks

@@ -1,14 +1,18 @@
-"""The changes that the replicas agreed on, for the runs whose retention is too short for a final replay."""
+"""The changes that the replicas agreed on: for checking backups, and for runs that keep too little to replay."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from unittest.mock import patch
 
+from tdfs.admin.archive import Data, File, Record
+from tdfs.cluster.view import ROSTER
+from tdfs.entries import REPLACING
 from tdfs.store.chunks import Chunks
 from tdfs.store.replica import Replica
 from tests.proof.commands import Change, Op
 from tests.proof.history import Heard, Listen, Outcome
 from tests.proof.recorder import Ended, Recorder
+from tests.sim.invariants import Broken
 
 
 class Archive:
@@ -22,7 +26,7 @@ class Archive:
 
         def learn(replica, learned):
             real_learn(replica, learned)
-            for edit in replica.recent.slots[-1].edits:
+            for edit in replica.recent.slots[-1].edits if replica.name != ROSTER else ():
                 self._edits.setdefault(replica.name, {})[edit.stat.version] = edit
 
         def write(chunks, chunk, data):
@@ -42,3 +46,30 @@ class Archive:
                 recorder.note(
                     listen, Heard(recorder.now(), Change(name, version, Op(edit.stat.kind), data, edit.offset))
                 )
+
+    def check_backup(self, records: list[Record]) -> None:
+        """Each file is one of its versions, and each transaction is in all of its files or in none."""
+        versions, contents = {}, {}
+        for record in records:
+            if isinstance(record, File):
+                versions[record.name] = record.version
+                data = contents[record.name] = bytearray(record.size)
+            elif isinstance(record, Data):
+                data[record.offset : record.offset + len(record.data)] = record.data
+        for name, version in versions.items():
+            if contents[name] != self._contents(name, version):
+                raise Broken(f"a backup has {name} v{version} as {contents[name]}, not {self._contents(name, version)}")
+        included = {}
+        for name, edits in self._edits.items():
+            for version, edit in edits.items():
+                has = version <= versions.get(name, 0)
+                if edit.tx and included.setdefault(edit.tx, has) != has:
+                    raise Broken(f"a backup has transaction {edit.tx} in part: {name} v{version} is the odd one")
+
+    def _contents(self, name: str, version: int) -> bytearray:
+        data = bytearray()
+        for edit in (self._edits[name][number] for number in range(1, version + 1)):
+            data = (bytearray() if edit.stat.kind in REPLACING else data)[: edit.stat.size].ljust(edit.stat.size, b"\0")
+            for extent in edit.extents:
+                data[extent.offset : extent.stop] = extent.read(self._chunks[extent.chunk])
+        return data

@@ -1,17 +1,18 @@
 """What must hold on the inside, where no client can look."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from unittest.mock import patch
 
 from msgspec.structs import astuple
 
+from tdfs.coordinator.identity import Identity
 from tdfs.coordinator.service import Service
 from tdfs.extents import chunks_of
 from tdfs.net.messages import Voted, decode_answers, decode_calls
 from tdfs.paxos import Accepted, Promise
 from tdfs.store.replica import Replica
+from tdfs.store.replicas import Replicas
 from tdfs.store.tables import Tables
 from tests.proof.history import FileCall, History, Outcome
 from tests.sim.engine import CURRENT
@@ -65,8 +66,8 @@ def watch_replicas(world: World) -> Iterator[None]:
 def watch_promises(world: World) -> Iterator[None]:
     """Fail if a coordinator starts to serve without a promise or a vote that it has once sent."""
     asked = {}
-    said = defaultdict(dict)  # By coordinator and file: the highest ballot and slot.
-    real_start = Service.start
+    nodes = {node.name: node for node in world.coordinators}
+    real_start, real_remove = Service.start, Replicas.remove
 
     def tap(sender, payload):
         if sender.dialled:
@@ -74,20 +75,51 @@ def watch_promises(world: World) -> Iterator[None]:
             return
         for answer in decode_answers(payload):
             if isinstance(reply := answer.reply, Promise | Voted):
-                word, name = said[sender.process.name], asked[sender, answer.id]
+                word, name = nodes[sender.process.name].word, asked[sender, answer.id]
                 ballot, slot = (reply.ballot, 0) if isinstance(reply, Promise) else astuple(reply.accepted)[::-1]
                 word[name] = tuple(map(max, word.get(name, (ballot, slot)), (ballot, slot)))
 
     def start(service, *arguments):
         node = CURRENT.get().name
-        for name, (ballot, slot) in said[node].items():
+        for name, (ballot, slot) in nodes[node].word.items():
             replica = service.site.replicas[name]
             if replica.highest < slot or replica.acceptor.promised < ballot:
                 raise Broken(f"{node} has forgotten that it went as far as slot {slot} and {ballot} on {name}")
         real_start(service, *arguments)
 
+    def remove(replicas, names):
+        node = nodes[CURRENT.get().name]
+        for name in names:
+            if any(member.store_id == node.store_id for member in node.site.peers.view.group(name)):
+                raise Broken(f"{node.name} drops {name}, on which it votes")
+            node.word.pop(name, None)
+        real_remove(replicas, names)
+
     world.fabric.tap = tap
-    with patch.object(Service, "start", start):
+    with patch.object(Service, "start", start), patch.object(Replicas, "remove", remove):
+        yield
+
+
+@contextmanager
+def watch_views(world: World) -> Iterator[None]:
+    """Fail if two views have one number. Also keep the world's record of stores and views."""
+    views = {}
+    nodes = {node.name: node for node in world.coordinators}
+    real_save = Identity._save
+
+    def save(identity, record):
+        real_save(identity, record)
+        if record.formed:
+            if views.setdefault(record.view.number, record.view) != record.view:
+                raise Broken(f"{record.name} has {record.view}, and another has {views[record.view.number]}")
+            world.view = views[max(views)]
+
+    def open_identity(identity, host, name, database):
+        real_open(identity, host, name, database)
+        nodes[name].store_id = identity.record.store_id
+
+    real_open = Identity.__init__
+    with patch.multiple(Identity, _save=save, __init__=open_identity):
         yield
 
 

@@ -4,15 +4,17 @@ from itertools import permutations
 
 import trio
 
-from tests.sim.world import Node, World
+from tests.sim.operator import Operator
+from tests.sim.world import CoordinatorNode, Node, World
 
 
 class Nemesis:
-    def __init__(self, world: World) -> None:
+    def __init__(self, world: World, operator: Operator) -> None:
+        self._operator = operator
         self._world = world
         self._scenario = world.scenario
         self._random = world.fork()
-        self._scapegoat = self._random.choice(world.coordinators)
+        self._scapegoat = self._random.choice(world.founders)
 
     async def run(self) -> None:
         """Cancelling this ends every fault."""
@@ -76,20 +78,29 @@ class Nemesis:
             node.disk.failing = 0.0
 
     async def wipe(self) -> None:
-        node = self._random.choice(self._world.coordinators)
-        if self._may_lose_data(node):
-            node.wiped = node.wipe_due = True
+        node = self._coordinator()
+        if self._world.may_harm(node) and not (node.retired or node.process.dead):
+            self._world.lost.add(node.store_id)
+            node.wipe_due = True
             node.down_time = self._duration()
             node.process.kill()
 
     async def rot(self) -> None:
-        if self._may_lose_data(self._scapegoat):
+        if self._world.may_harm(self._scapegoat) and not self._scapegoat.wipe_due:
             self._scapegoat.disk.rot()
 
-    def _may_lose_data(self, node: Node) -> bool:
-        """Wiped and rotten stores together stay a minority."""
-        harmed = {it for it in self._world.coordinators if it.wiped or it.disk.rotten}
-        return len(harmed | {node}) <= self._scenario.per_file // 2
+    async def join(self) -> None:
+        if spare := next((node for node in self._world.coordinators if not node.wanted.is_set()), None):
+            spare.wanted.set()
+
+    async def remove(self) -> None:
+        self._operator.remove(self._random.choice(self._world.coordinators), dead=False)
+
+    async def remove_dead(self) -> None:
+        self._operator.remove(self._coordinator(), dead=True)
+
+    async def backup(self) -> None:
+        self._operator.back_up()
 
     async def clock(self) -> None:
         node = self._victim()
@@ -119,6 +130,9 @@ class Nemesis:
 
     def _victim(self) -> Node:
         return self._scapegoat if self._scenario.gentle else self._random.choice(self._world.nodes)
+
+    def _coordinator(self) -> CoordinatorNode:
+        return self._scapegoat if self._scenario.gentle else self._random.choice(self._world.coordinators)
 
     def _some(self, items: list) -> list:
         return self._random.sample(items, self._random.randint(1, len(items)))

@@ -3,7 +3,10 @@
 from dataclasses import dataclass, replace
 from random import Random
 
+from msgspec import structs
+
 from tdfs import limits
+from tdfs.cluster.config import Settings
 from tdfs.codec import encode
 from tdfs.entries import TryTXAbort, TryTXCommit, TXStart
 from tdfs.limits import Timing
@@ -28,7 +31,8 @@ TINY_LIMITS = {
     "SWEEP_ROWS": (2, 6),
 }
 
-FAULTS = ("crash", "power_cut", "pause", "partition", "isolate", "cut", "disk", "wipe", "clock", "rot")
+FAULTS = ("crash", "power_cut", "pause", "partition", "isolate", "cut", "disk", "wipe", "clock", "rot", "backup")
+CHANGES = ("join", "remove", "remove_dead")
 
 # With few files and short locks, these make owners, resolvers and readers race.
 RACES = {"tx_append": 6, "tx_read_only": 1, "ledger_append": 2, "read_two_files": 6}
@@ -60,6 +64,7 @@ class Weather:
 @dataclass(frozen=True)
 class Scenario:
     coordinators: int
+    spares: int  # Coordinators that may join.
     per_file: int
     twopc: int
     clients: int
@@ -67,9 +72,7 @@ class Scenario:
     operations: int  # Of each caller.
     workload: Config
     timeout: float
-    lock_timeout: float
-    retention: float
-    retained_versions: int
+    settings: Settings
     timing: Timing
     skew: float  # One node's timers may run this many times as fast as the usual rate, or as slow.
     limits: dict[str, int]
@@ -87,11 +90,28 @@ def draw(random: Random) -> Scenario:
     if random.random() < 0.4:
         scenario = _with_short_retention(scenario, random)
     mood = random.random()
-    if mood < 0.08 and scenario.per_file > 1:
-        return _gentle(scenario, random)
-    if random.random() < 0.35:
-        scenario = _with_short_memory(scenario, random)
-    return _with_races(scenario, random) if mood > 0.7 else scenario
+    if mood < 0.1 and scenario.per_file > 1:
+        scenario = _gentle(scenario, random)
+    else:
+        if random.random() < 0.35:
+            scenario = _with_short_memory(scenario, random)
+        if mood > 0.7:
+            scenario = _with_races(scenario, random)
+    return _with_changes(scenario, random) if random.random() < (0.2 if mood > 0.7 else 0.45) else scenario
+
+
+def _with_changes(scenario: Scenario, random: Random) -> Scenario:
+    """Coordinators join, leave and are given up on, so buckets move under the callers."""
+    changes = {kind: random.random() * sum(scenario.faults.values()) for kind in CHANGES}
+    return replace(
+        scenario,
+        spares=random.randint(1, 3),
+        faults=scenario.faults | changes | {"join": sum(changes.values())},
+        fault_gap=min(scenario.fault_gap, 0.2),
+        settings=structs.replace(scenario.settings, heal_after=random.choice([0.2, limits.HEAL_AFTER])),
+        timing=replace(scenario.timing, step=0.02, stalled_step=random.choice([0.01, 0.3]), reopen=0.2, patrol=0.05),
+        workload=replace(scenario.workload, think_time=random.choice([0.05, 0.1, 0.2])),
+    )
 
 
 def _plain(random: Random) -> Scenario:
@@ -103,6 +123,7 @@ def _plain(random: Random) -> Scenario:
 
     return Scenario(
         coordinators=coordinators,
+        spares=0,
         per_file=per_file,
         twopc=random.choice([0, 1, 1, 2]),
         clients=clients,
@@ -115,16 +136,16 @@ def _plain(random: Random) -> Scenario:
             cancel_chance=sometimes(0.5, 0.2),
         ),
         timeout=random.choice([0.2, 1.0, 3.0]),
-        lock_timeout=random.choice([0.1, 0.3, 1.0]),
-        retention=limits.RETENTION,
-        retained_versions=limits.RETAINED_VERSIONS,
+        settings=Settings(lock_timeout=random.choice([0.1, 0.3, 1.0])),
         timing=Timing(
             fold=random.choice([0.05, 0.3, 1.0]),
             forget_commits=random.choice([0.05, 0.5, 5.0]),
+            scrub=random.choice([0.7, 1e6, 1e6]),
             carry=random.choice([0.0, 0.1]),
         ),
         skew=1.0 + sometimes(0.5, 2.0),
-        limits={name: random.randint(*span) for name, span in TINY_LIMITS.items() if random.random() < 0.3},
+        limits={"BUCKETS": random.choice([1, 2, 3, 6])}
+        | {name: random.randint(*span) for name, span in TINY_LIMITS.items() if random.random() < 0.3},
         weather=Weather(
             delay=random.choice([0.001, 0.002, 0.005]),
             loss=sometimes(0.4, 0.06),
@@ -153,8 +174,11 @@ def _with_short_retention(scenario: Scenario, random: Random) -> Scenario:
     by_age = random.random() < 0.7
     return replace(
         scenario,
-        retention=random.choice([0.0, 0.1, 0.5]) if by_age else scenario.retention,
-        retained_versions=random.randint(0, 3),
+        settings=Settings(
+            scenario.settings.lock_timeout,
+            retention=random.choice([0.0, 0.1, 0.5]) if by_age else limits.RETENTION,
+            retained_versions=random.randint(0, 3),
+        ),
         timing=replace(timing, listener_lag=timing.listener_lag if by_age else 0.05),
         workload=replace(scenario.workload, compacts=True),
     )
@@ -187,7 +211,7 @@ def _with_races(scenario: Scenario, random: Random) -> Scenario:
         scenario,
         workload=replace(scenario.workload, files=random.choice([2, 2, 3]), mix=RACES, think_time=0.03),
         timeout=3.0,
-        lock_timeout=random.choice([0.1, 0.1, 1.0]),
+        settings=structs.replace(scenario.settings, lock_timeout=random.choice([0.1, 0.1, 1.0])),
         timing=replace(scenario.timing, patrol=0.03, stalled_transaction=0.05, forget_commits=0.02, grace=grace),
         weather=weather,
         faults=_weights(("crash", "pause", "isolate", "partition"), random),
@@ -205,9 +229,9 @@ def _gentle(scenario: Scenario, random: Random) -> Scenario:
         scenario,
         workload=replace(scenario.workload, cancel_chance=0.0),
         timeout=limits.DEFAULT_TIMEOUT,
-        lock_timeout=limits.LOCK_TIMEOUT,
+        settings=structs.replace(scenario.settings, lock_timeout=limits.LOCK_TIMEOUT),
         skew=1.0,
         weather=Weather(scenario.weather.delay),
-        faults=_weights(("crash", "pause", "isolate", "rot"), random),
+        faults=_weights(("crash", "pause", "isolate", "rot", "wipe"), random),
         gentle=True,
     )

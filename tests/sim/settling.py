@@ -1,5 +1,7 @@
 """What a cluster must come to by itself, once faults and callers have stopped."""
 
+from tdfs.cluster.placement import misplaced
+from tdfs.cluster.view import Duty
 from tdfs.extents import chunks_of
 from tdfs.store import history
 from tests.sim.world import CoordinatorNode, World
@@ -10,25 +12,41 @@ SHORT = 2.0
 
 def unsettled(world: World) -> str | None:
     """Name something that is still to be done, if there is anything."""
-    for node in world.coordinators:
-        if not (node.site or node.wiped):
-            return f"{node.name} is not serving"
+    if problem := _unsettled_membership(world):
+        return problem
+    view = world.view
     serving = {node.name: node for node in world.coordinators if node.site}
-    view = next(iter(serving.values())).site.peers.view
     needed = {name: set() for name in serving}
     for name in world.names():
-        group = [serving[member.name] for member in view.group(name) if member.name in serving]
+        group = [serving[member.name] for member in view.group(name)]
         slots = {node.name: node.site.replicas[name].slot for node in group}
         if len(set(slots.values())) > 1:
             return f"the replicas of {name} are at slots {slots}"
         for node in group:
-            if problem := _unfinished(world, node, name) or _lacking(node, name, needed[node.name]):
+            if problem := _unfinished(world, node, name) or _lacking(world, node, name, needed[node.name]):
                 return f"at {node.name}, {name} {problem}"
-    if world.scenario.retention <= SHORT:
+        for node in serving.values() if world.scenario.timing.lease <= SHORT else ():
+            if node not in group and node.site.replicas[name].highest:
+                return f"{node.name} keeps {name}, which has moved away"
+    if world.scenario.settings.retention <= SHORT:
         for name, node in serving.items():
             if garbage := set(node.site.replicas.chunks.on_disk()) - needed[name]:
                 return f"{name} keeps {len(garbage)} chunks that no file has"
     return None
+
+
+def _unsettled_membership(world: World) -> str | None:
+    view = world.view
+    members = [node for node in world.coordinators if node.wanted.is_set() and not node.retired]
+    for node in members:
+        if not node.site:
+            return f"{node.name} is not serving"
+    for node in world.coordinators:
+        if node.site and node.site.peers.view.number != view.number:
+            return f"{node.name} has view {node.site.peers.view.number}, not {view.number}"
+    if {(it.store_id, it.duty) for it in view.members} != {(node.store_id, Duty.ACTIVE) for node in members}:
+        return f"the members are {view.members}"
+    return f"buckets have not moved: {view}" if view.moving or misplaced(view) else None
 
 
 def _unfinished(world: World, node: CoordinatorNode, name: str) -> str | None:
@@ -47,9 +65,10 @@ def _unfinished(world: World, node: CoordinatorNode, name: str) -> str | None:
     return None
 
 
-def _lacking(node: CoordinatorNode, name: str, needed: set[bytes]) -> str | None:
+def _lacking(world: World, node: CoordinatorNode, name: str, needed: set[bytes]) -> str | None:
     replicas = node.site.replicas
     stat = replicas[name].state.stat
     chunks = chunks_of(history.contents_at(replicas.tables, replicas[name], stat.version).extents(0, stat.size))
     needed.update(chunks)
-    return None if all(replicas.chunks.has(chunk) or chunk in node.disk.rotten for chunk in chunks) else "lacks a chunk"
+    excused = node.disk.rotten if world.scenario.timing.scrub > SHORT else ()
+    return None if all(chunk in excused or replicas.chunks._read(chunk)[1] for chunk in chunks) else "lacks a chunk"

@@ -22,8 +22,9 @@ from tests.proof.workloads import final_reads
 from tests.sim import engine
 from tests.sim.archive import Archive
 from tests.sim.disk import fallible_chunks
-from tests.sim.invariants import Broken, check_undisturbed, watch_promises, watch_replicas
+from tests.sim.invariants import Broken, check_undisturbed, watch_promises, watch_replicas, watch_views
 from tests.sim.nemesis import Nemesis
+from tests.sim.operator import Operator
 from tests.sim.scenario import draw
 from tests.sim.settling import unsettled
 from tests.sim.trace import Trace
@@ -60,8 +61,14 @@ def simulate(seed: int, show: Callable[[str], None] | None = None) -> Summary:
         world = World(scenario, random, clock, trace, Path(path))
         try:
             disks = {node.name: node.disk for node in world.coordinators}
-            with watch_replicas(world), watch_promises(world), archive.filling(), fallible_chunks(disks):
-                engine.run(lambda: _play(world, scheduler), clock, scheduler)
+            with (
+                watch_replicas(world),
+                watch_promises(world),
+                watch_views(world),
+                archive.filling(),
+                fallible_chunks(disks),
+            ):
+                engine.run(lambda: _play(world, scheduler, archive), clock, scheduler)
         finally:
             if trace.errors:
                 raise trace.errors[0]
@@ -75,7 +82,7 @@ def simulate(seed: int, show: Callable[[str], None] | None = None) -> Summary:
     return Summary(trace.digest(), world.counts)
 
 
-async def _play(world: World, scheduler: engine.Scheduler) -> None:
+async def _play(world: World, scheduler: engine.Scheduler, archive: Archive) -> None:
     async with background() as nursery:
         try:
             with trio.CancelScope() as spinning:
@@ -86,8 +93,11 @@ async def _play(world: World, scheduler: engine.Scheduler) -> None:
                 witness = Witness(world)
                 if world.random.random() < 0.15:
                     nursery.start_soon(witness.run)
-                await _storm(world)
-                await _recover(world)
+                operator = Operator(world, nursery)
+                await _storm(world, operator)
+                await _recover(world, operator)
+                for backup in operator.backups:
+                    archive.check_backup(backup)
                 with _within_bounds(witness.behind):
                     while witness.behind():
                         await trio.sleep(LOOK_EVERY)
@@ -98,29 +108,28 @@ async def _play(world: World, scheduler: engine.Scheduler) -> None:
                 node.process.kill()
 
 
-async def _storm(world: World) -> None:
+async def _storm(world: World, operator: Operator) -> None:
     with trio.move_on_after(LONGEST_STORM):
         async with background() as nursery:
             if world.random.random() < 0.9:  # Otherwise the faults meet the founding too.
-                while not all(node.site for node in world.coordinators):
+                while not all(node.site for node in world.founders):
                     await trio.sleep(LOOK_EVERY)
-            nursery.start_soon(Nemesis(world).run)
+            nursery.start_soon(Nemesis(world, operator).run)
             for node in world.clients:
                 await node.finished.wait()
     world.calm_down()
 
 
-async def _recover(world: World) -> None:
+async def _recover(world: World, operator: Operator) -> None:
     with _within_bounds(lambda: "a call has not ended"):
         for node in world.clients:
             await node.finished.wait()
     # Nobody reads yet, since a read would do the coordinators' work for them.
-    with _within_bounds(lambda: unsettled(world)):
-        while unsettled(world):
+    with _within_bounds(lambda: unsettled(world) or "the operator has not finished"):
+        while operator.jobs or unsettled(world):
             await trio.sleep(LOOK_EVERY)
-    host = world.host(engine.Process("final"), world.scenario.timing, world.clock.current_time)
     with _within_bounds(lambda: "the files cannot be read"):
-        async with open_session(host, world.seeds, LONGEST_RECOVERY) as session:
+        async with open_session(world.steady_host("final"), world.seeds, LONGEST_RECOVERY) as session:
             client = Client("final", tdfs.Client(session), world.recorder)
             await final_reads(client, world.recorder.history().names(), replay=not world.scenario.workload.compacts)
 

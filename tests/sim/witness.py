@@ -6,7 +6,6 @@ from contextlib import suppress
 import tdfs
 from tdfs.client.session import open_session
 from tests.proof.client import Client
-from tests.sim.engine import Process
 from tests.sim.world import World
 
 
@@ -17,9 +16,7 @@ class Witness:
 
     async def run(self) -> None:
         world = self._world
-        # It shares a client's name, and so its partitions, but it never crashes.
-        host = world.host(Process(world.clients[0].name), world.scenario.timing, world.clock.current_time)
-        async with open_session(host, world.seeds, math.inf) as session:
+        async with open_session(world.steady_host(world.clients[0].name), world.seeds, math.inf) as session:
             client = Client("witness", tdfs.Client(session), world.recorder)
             async with client.listen_prefix("", initial=True) as listener:
                 self._heard = listener.versions

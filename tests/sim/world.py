@@ -13,7 +13,8 @@ import trio
 import tdfs
 from tdfs.client.session import open_session
 from tdfs.cluster.address import Address
-from tdfs.cluster.config import ClusterConfig, Founder
+from tdfs.cluster.config import ClusterConfig, Founder, Joining
+from tdfs.cluster.view import View
 from tdfs.coordinator.role import Coordinator
 from tdfs.coordinator.site import Site
 from tdfs.host import Host
@@ -50,13 +51,16 @@ class World:
         self.fabric = Fabric(clock, self.fork(), trace, scenario.weather)
         self.recorder = TracedRecorder(trace)
         self.calm = False  # Faults have stopped.
-        names = [f"c{n + 1}" for n in range(scenario.coordinators)]
-        founders = tuple(Founder(name, Address(name, 1)) for name in names)
-        self.config = ClusterConfig(
-            scenario.per_file, founders, scenario.lock_timeout, scenario.retention, scenario.retained_versions
-        )
-        self.seeds = [founder.address for founder in founders]
+        names = [f"c{n + 1}" for n in range(scenario.coordinators + scenario.spares)]
+        founders = tuple(Founder(name, Address(name, 1)) for name in names[: scenario.coordinators])
+        self.config = ClusterConfig(scenario.per_file, founders, scenario.settings)
+        self.seeds = [Address(name, 1) for name in names]
         self.coordinators = [CoordinatorNode(self, name, Disk(path / name, self.fork())) for name in names]
+        self.founders = self.coordinators[: scenario.coordinators]
+        for node in self.founders:
+            node.wanted.set()
+        self.view: View | None = None  # The latest that any coordinator has synced.
+        self.lost: set[str] = set()  # Stores that will never answer again.
         self.twopc = [TwopcNode(self, f"t{n + 1}") for n in range(scenario.twopc)]
         self.clients = [ClientNode(self, f"u{n + 1}") for n in range(scenario.clients)]
 
@@ -66,10 +70,21 @@ class World:
 
     def host(self, process: Process, timing: Timing, wall_clock: Callable[[], float]) -> Host:
         threads = partial(in_no_thread, self.fork())
-        return Host(Adapter(self.fabric, process), self.fork(), timing, wall_clock, self.counts, threads)
+        network = Adapter(self.fabric, process)
+        return Host(network, self.fork(), timing, wall_clock, self.counts, threads=threads, label=process.name)
+
+    def steady_host(self, name: str) -> Host:
+        """For a client that never crashes. It shares the partitions of any node with its name."""
+        return self.host(Process(name), self.scenario.timing, self.clock.current_time)
 
     def names(self) -> list[str]:
         return [*self.recorder.history().names(), "unrecorded/0", "unrecorded/1"]
+
+    def may_harm(self, node: "CoordinatorNode") -> bool:
+        """Lost and rotten stores together stay a minority. A lost one counts until it is struck off."""
+        listed = {member.store_id for member in self.view.members} if self.view else self.lost
+        harmed = (self.lost & listed) | {it.store_id for it in self.coordinators if it.disk.rotten}
+        return node.store_id is not None and len(harmed | {node.store_id}) <= self.scenario.per_file // 2
 
     def calm_down(self) -> None:
         self.calm = True
@@ -125,24 +140,37 @@ class CoordinatorNode(Node):
         super().__init__(world, name)
         self.disk = disk
         self.role: Coordinator | None = None
-        self.wiped = False
+        self.store_id: str | None = None
+        self.wanted = trio.Event()  # A spare waits for this.
+        self.retired = False  # An operator has set out to remove it.
+        self.off = False  # For good, from its next crash on.
         self.wipe_due = False
+        self.word = {}  # By file: the highest ballot and slot that it has answered.
 
     @property
     def site(self) -> Site | None:
         return self.role.service.site if self.role and self.role.service else None
 
     async def live(self, host: Host) -> None:
-        open_database = partial(FallibleDatabase, self.disk, self.process)
-        self.role = Coordinator(host, self.world.config, self.name, self.disk.directory, open_database)
+        await (trio.sleep_forever() if self.off else self.wanted.wait())
+        world, open_database = self.world, partial(FallibleDatabase, self.disk, self.process)
+        config = Joining(Founder(self.name, Address(self.name, 1)), tuple(world.seeds))
+        if self in world.founders and not any(node.retired for node in world.founders):
+            config = world.config
+        self.role = Coordinator(host, config, self.name, self.disk.directory, open_database)
         await self.role.run()
 
     def crashed(self) -> None:
         self.role = None
         if self.wipe_due:
-            self.world.trace.note(f"FAULT {self.name} is wiped")
-            self.disk.wipe()
-            self.wipe_due = False
+            self.wipe_due, self.store_id = False, None
+            self.word.clear()
+            if self.world.view and self.world.random.random() < 0.4:
+                self.world.trace.note(f"FAULT {self.name} is damaged")
+                self.disk.directory.mark_damaged("by the simulator")
+            else:
+                self.world.trace.note(f"FAULT {self.name} is wiped")
+                self.disk.wipe()
 
 
 class TwopcNode(Node):

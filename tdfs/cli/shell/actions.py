@@ -5,15 +5,17 @@ from contextlib import nullcontext
 
 import trio
 
+from tdfs.admin.health import examine
 from tdfs.cli import reports
 from tdfs.cli.exits import describe
 from tdfs.cli.reports import Print
 from tdfs.cli.shell.listening import Listening, Subject
 from tdfs.cli.shell.syntax import Statement, help_text
+from tdfs.cli.status import of_status
 from tdfs.cli.transfers import progress_bar
 from tdfs.client.api import Client
 from tdfs.client.files import Files
-from tdfs.client.inspection import ping, probe, read_log
+from tdfs.client.inspection import ping, read_log
 from tdfs.client.session import Session
 from tdfs.client.values import Receipt
 from tdfs.errors import Error
@@ -72,7 +74,7 @@ class Actions:
                 entries = (entry async for slot in read_log(session, name) for entry in reports.of_slot(slot))
                 await reports.print_all(print, entries)
             case "status":
-                await print(reports.of_status(session.peers.view, await probe(session, session.peers.links)).encode())
+                await print(of_status(await examine(session)).encode())
             case "ping":
                 await print(reports.of_pings(await ping(session, argument)).encode())
             case "listen":

@@ -11,7 +11,7 @@ from tdfs.cli.exits import Usage, complain
 from tdfs.cli.reports import Print
 from tdfs.client.api import Client
 from tdfs.client.listener import Listener
-from tdfs.client.listing import list_stats
+from tdfs.client.listing import list_rows
 from tdfs.client.reads import read_committed
 from tdfs.client.session import Session
 from tdfs.errors import Compacted, Unavailable
@@ -65,7 +65,7 @@ class Listening:
         printer, session = self._printers.pop(subject), self._session
         async with printer.exits:
             if subject.is_prefix:
-                due = [item async for item in list_stats(session, subject.name)]
+                due = [(row.name, row.stat) async for row in list_rows(session, subject.name)]
             else:
                 due = [(subject.name, (await read_committed(session, subject.name, session.deadline())).stat)]
             for name, stat in due:

@@ -1,13 +1,18 @@
 """The bugs that the simulator must be able to find."""
 
 from tdfs import log
+from tdfs.admin.cut import Cut
 from tdfs.client import listing, reads
 from tdfs.client.follower import Follower
 from tdfs.client.owner import Owner
+from tdfs.coordinator import admission
 from tdfs.coordinator.copying import Copy
-from tdfs.coordinator.founding import Founding
 from tdfs.coordinator.janitor import Janitor
+from tdfs.coordinator.joining import Joiner
+from tdfs.coordinator.merging import Merging
 from tdfs.coordinator.reading import Reading
+from tdfs.coordinator.site import Site
+from tdfs.coordinator.voting import Voting
 from tdfs.net.channel import Channel
 from tdfs.paxos import Acceptor, Proposer
 from tdfs.quorum.lanes import Lane
@@ -53,7 +58,12 @@ LOG_BUGS = {
     "an id applied again below the horizon": [Edit(log.replay, "parcel.since < state.horizon", "False")],
     "a doubt reported as a failure": [Edit(Writer.send, "if shipment.left:", "if False:")],
     "a wiped store that votes": [
-        Edit(Founding._consider, "raise Stranger(formed.cluster_id)", "me = Identity(me.name, member.store_id)"),
+        Edit(
+            Joiner._attempt,
+            "await peers.refresh()",
+            "if old := peers.view.member(me.name):\n"
+            "    self._identity.record, me = type(self._identity.record)(me.name, old.store_id), old",
+        ),
     ],
     "a listener that skips on failover": [
         Edit(
@@ -137,7 +147,7 @@ TRANSACTION_BUGS = {
 
 STORAGE_BUGS = {
     "a snapshot that drops command ids": [
-        Edit(Reading.image, "replica.state)", "__import__('msgspec').structs.replace(replica.state, senders={}))"),
+        Edit(Reading.image, " start.state)", " __import__('msgspec').structs.replace(start.state, senders={}))"),
     ],
     "a snapshot that drops append keys": [Edit(Copy._install_image, "await self._copy_keys(image)", "pass")],
     "a chunk collected under an accepted entry or a vote": [
@@ -158,4 +168,19 @@ STORAGE_BUGS = {
     ],
 }
 
-BUGS = LOG_BUGS | TRANSACTION_BUGS | STORAGE_BUGS
+MOVE_BUGS = {
+    "a move without the seal": [Edit(Site._take_view, " and number not in view.moving", "")],
+    "a vote that slips past the seal": [
+        Edit(Voting._vote_when_caught_up, "if not site.serves(name, request.proposal.ballot.epoch):", "if False:"),
+    ],
+    "a merge that drops accepted values": [Edit(Merging._take_file, "if vote.accepted and ", "if False and ")],
+    "a merge from a minority": [Edit(Merging._merge, "majority(len(old))", "1")],
+    "a read at an old epoch": [
+        Edit(
+            admission.rule, "if isinstance(request, _TIMELESS):", "if isinstance(request, _TIMELESS | messages.Read):"
+        ),
+    ],
+    "a backup that cuts a transaction": [Edit(Cut.choose, "while execute(_ADVANCE).rowcount:", "while False:")],
+}
+
+BUGS = LOG_BUGS | TRANSACTION_BUGS | STORAGE_BUGS | MOVE_BUGS

@@ -1,0 +1,1 @@
+"""What an operator does to a cluster, through a client's session."""

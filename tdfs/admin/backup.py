@@ -1,0 +1,136 @@
+"""Streaming a live cluster into a backup."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from dataclasses import replace
+from itertools import islice
+
+import trio
+
+from tdfs import limits
+from tdfs.admin.archive import Data, File, Keys, Packing, Record, Summary
+from tdfs.admin.cut import open_cut
+from tdfs.client.session import Session
+from tdfs.client.source import Source, open_stream
+from tdfs.entries import Stat
+from tdfs.errors import Unavailable
+from tdfs.net.messages import GetKeys, KeyPage, Pin, Pong
+from tdfs.tasks import background, each
+
+Sink = Callable[[bytes], Awaitable[object]]
+
+
+async def back_up(session: Session, sink: Sink) -> Summary:
+    session.peers.check_rights(governing=True)
+    pin = Pin(session.host.new_id())
+    await _pin_history(session, pin)
+    async with background() as nursery:
+        nursery.start_soon(_keep_pinned, session, pin)
+        with open_cut(session) as cut:
+            await cut.choose()
+            files = (_read_file(Source(session, name, slot, version, Stat())) for name, slot, version in cut.versions())
+            return await write_backup(session, sink, files)
+
+
+async def _pin_history(session: Session, pin: Pin) -> None:
+    peers, deadline = session.peers, session.deadline()
+    while True:
+        pinned = await peers.gather(peers.links, "", pin, Pong)
+        short = next((it for it in peers.groups.values() if len(pinned.keys() & it.links) < it.majority), None)
+        if short is None:
+            return
+        if trio.current_time() >= deadline:
+            raise Unavailable(
+                f"cannot back up: for some files, {short.trouble()}. If they are lost, see `tdfs recover`"
+            )
+        await trio.sleep(session.host.timing.redial)
+
+
+async def _keep_pinned(session: Session, pin: Pin) -> None:
+    while True:
+        await session.peers.outlast(session.peers.view, session.host.timing.lease / limits.HEARTBEATS)
+        session.peers.tell(session.peers.links, "", pin)
+
+
+async def write_backup(session: Session, sink: Sink, files: Iterable[AsyncIterator[Record]]) -> Summary:
+    """Several files are begun at once, which finishes the small ones."""
+    packing, pending = Packing(), iter(files)
+    count = size = 0
+    highest = session.peers.view.era.base
+    while batch := list(islice(pending, limits.FILES_AT_ONCE)):
+        held = bytearray()
+        for begun, rest in zip(await each(_begin, batch), batch, strict=True):
+            async for record in _chain(begun, rest):
+                if isinstance(record, File):
+                    count, size, highest = count + record.exists, size + record.size, max(highest, record.version)
+                held += packing.pack(record)
+                if len(held) >= limits.PAGE_BYTES:
+                    await sink(bytes(held))
+                    held.clear()
+        await sink(bytes(held))
+    summary = Summary(session.peers.view.cluster_id, session.host.wall_clock(), count, size, highest)
+    await sink(packing.pack(summary))
+    return summary
+
+
+async def _begin(file: AsyncIterator[Record]) -> list[Record]:
+    begun = []
+    async for record in file:
+        begun.append(record)
+        if len(begun) > 2:
+            break
+    return begun
+
+
+async def _chain(begun: list[Record], rest: AsyncIterator[Record]) -> AsyncIterator[Record]:
+    for record in begun:
+        yield record
+    async for record in rest:
+        yield record
+
+
+async def _read_file(source: Source) -> AsyncIterator[Record]:
+    session, name = source.session, source.name
+    first = await source.page(0, limits.READ_BYTES)
+    stat = first.stat
+    yield File(name, stat.version, stat.exists, stat.size, stat.modified)
+    if first.data:
+        yield Data(0, first.data)
+    source = replace(source, stat=stat)
+    async for span in filled_spans(source, len(first.data)):
+        offset = span.start
+        async with open_stream(source, span) as stream:
+            async for piece in stream:
+                yield Data(offset, piece)
+                offset += len(piece)
+
+    async def ask(request: GetKeys) -> KeyPage:
+        page = await session.access.reader.from_any(name, source.slot, request, KeyPage, session.deadline())
+        assert page
+        return page
+
+    async for record in read_keys(ask, source.slot, stat.version):
+        yield record
+
+
+async def filled_spans(source: Source, offset: int = 0) -> AsyncIterator[range]:
+    """Yield the stretches from an offset on that are not holes."""
+    start = offset
+    while offset < source.stat.size:
+        for extent in await source.extents(offset):
+            if not (extent.data or extent.chunk):
+                if start < extent.offset:
+                    yield range(start, extent.offset)
+                start = extent.stop
+            offset = extent.stop
+    if start < offset:
+        yield range(start, offset)
+
+
+async def read_keys(ask: Callable[[GetKeys], Awaitable[KeyPage]], slot: int, version: int) -> AsyncIterator[Keys]:
+    """Yield the keys that were used up to a version and have not expired."""
+    after = ("", 0)
+    while (page := await ask(GetKeys(after, slot))).uses:
+        if live := [(key, use) for key, use in page.uses if page.key_horizon < use.version <= version]:
+            yield Keys(live)
+        key, use = page.uses[-1]
+        after = (key, use.version)

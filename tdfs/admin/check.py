@@ -1,0 +1,120 @@
+"""Comparing the replicas of each file: their state, their bytes and their keys. It is safe under load."""
+
+from collections.abc import AsyncIterator, Callable, Hashable, Sequence
+from functools import partial
+from hashlib import sha256
+from typing import NamedTuple, TypeVar
+
+import trio
+
+from tdfs import limits
+from tdfs.admin.backup import filled_spans, read_keys
+from tdfs.client.listing import list_rows
+from tdfs.client.session import Session
+from tdfs.client.source import Source
+from tdfs.codec import encode
+from tdfs.errors import Compacted, Unavailable
+from tdfs.net.link import Link
+from tdfs.net.messages import LATEST, GetImage, Gone, Image, KeyPage, Page, ReadAt, Request, Row
+from tdfs.quorum.reader import STAT
+from tdfs.tasks import each, for_each
+
+R = TypeVar("R")
+
+
+class Finding(NamedTuple):
+    name: str
+    problem: str
+
+
+class Silent(Exception):
+    """A coordinator did not give what it should have."""
+
+
+class Check:
+    def __init__(self, session: Session, down: set[str], report: Callable[[Finding], object]) -> None:
+        """The stores that are `down` are left out."""
+        self._session = session
+        self._down = down
+        self._report = report
+        self.files = 0
+
+    async def run(self) -> None:
+        await for_each(self._check, list_rows(self._session, ""), limits.FILES_AT_ONCE)
+
+    async def _check(self, row: Row) -> None:
+        self.files += row.stat.exists
+        while True:
+            group = self._session.peers.group(row.name)
+            try:
+                problem = await self._compare(row, [it for it in group.links if it.member.store_id not in self._down])
+            except Compacted:
+                snapshot = await self._session.access.reader.latest(row.name, STAT, self._session.deadline())
+                if snapshot.stat.version > row.stat.version:
+                    row = Row(row.name, snapshot.slot, snapshot.slot, False, snapshot.stat)
+                    continue
+                problem = f"a copy lacks version {row.stat.version}, which is the latest"
+            except (Silent, Unavailable) as error:
+                if group.epoch != self._session.peers.group(row.name).epoch:
+                    continue
+                problem = str(error)
+            if problem:
+                self._report(Finding(row.name, problem))
+            return
+
+    async def _compare(self, row: Row, links: list[Link]) -> str | None:
+        name, version = row.name, row.stat.version
+        source = Source(self._session, name, row.slot, version, row.stat)
+        with source.lease():
+            async for offset, limit in _pages(source):
+                request = ReadAt(row.slot, version, offset, limit)
+                pages = await each(partial(self._ask, name, Page, request), links)
+                if split := _split(links, [(page.stat.exists, page.stat.size, page.data) for page in pages]):
+                    return f"version {version} differs in the {limit} bytes from offset {offset}: {split}"
+        images = await each(partial(self._ask, name, Image, GetImage(LATEST)), links)
+        for slot in {image.chosen.slot for image in images}:
+            level = {link: it.state for link, it in zip(links, images, strict=True) if it.chosen.slot == slot}
+            if split := _split(list(level), list(map(encode, level.values()))):
+                return f"the state after slot {slot} differs: {split}"
+        if len({image.state.key_horizon for image in images}) == 1:
+            split = _split(links, await each(partial(self._keys_digest, row), links))
+            later = await each(partial(self._ask, name, Image, GetImage(LATEST)), links) if split else []
+            if split and all(image.state.key_horizon == images[0].state.key_horizon for image in later):
+                return f"the append keys up to version {version} differ: {split}"
+        return None
+
+    async def _keys_digest(self, row: Row, link: Link) -> bytes:
+        digest = sha256()
+        async for page in read_keys(lambda it: self._ask(row.name, KeyPage, it, link), row.slot, row.stat.version):
+            for use in page.uses:
+                digest.update(encode(use))
+        return digest.digest()
+
+    async def _ask(self, name: str, kind: type[R], request: Request, link: Link) -> R:
+        """A coordinator that finds a bad chunk repairs it, so it gets more than one try."""
+        deadline = self._session.deadline()
+        while trio.current_time() < deadline:
+            reply = await self._session.peers.ask(link, name, request, deadline)
+            if isinstance(reply, kind):
+                return reply
+            if isinstance(reply, Gone):
+                raise Compacted
+            if link not in self._session.peers.group(name).links:
+                break
+            await trio.sleep(self._session.host.timing.redial)
+        raise Silent(f"{link.member.name} lags, or cannot read its copy")
+
+
+async def _pages(source: Source) -> AsyncIterator[tuple[int, int]]:
+    yield 0, min(source.stat.size, limits.READ_BYTES)
+    async for span in filled_spans(source, limits.READ_BYTES):
+        for offset in span[:: limits.READ_BYTES]:
+            yield offset, min(span.stop - offset, limits.READ_BYTES)
+
+
+def _split(links: list[Link], values: Sequence[Hashable]) -> str | None:
+    """Name the sides, if there is more than one."""
+    sides: dict[Hashable, list[str]] = {}
+    for link, value in zip(links, values, strict=True):
+        sides.setdefault(value, []).append(link.member.name)
+    return " against ".join(", ".join(side) for side in sides.values()) if len(sides) > 1 else None

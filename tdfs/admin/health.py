@@ -1,0 +1,57 @@
+"""The state of the whole cluster, from what each coordinator says."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from tdfs import limits
+from tdfs.client.inspection import NodeStatus, probe
+from tdfs.client.session import Session
+from tdfs.cluster.placement import targets
+from tdfs.cluster.view import Gate, View
+from tdfs.net.messages import Open
+from tdfs.paxos import majority
+
+
+class Health(NamedTuple):
+    view: View
+    nodes: Sequence[NodeStatus]  # In the order of the view's members.
+
+    def copies(self) -> list[int]:
+        """For each bucket: how many of its group are up."""
+        return [sum(self.nodes[position].report is not None for position in it.group) for it in self.view.buckets]
+
+    def under_replicated(self) -> int:
+        return sum(copies < self.view.per_file for copies in self.copies())
+
+    def unavailable(self) -> int:
+        if self.view.gate is not Gate.OPEN:
+            return len(self.view.buckets)
+        return sum(copies < majority(self.view.per_file) for copies in self.copies())
+
+    def well(self) -> bool:
+        return all(node.report and node.report.lag <= limits.HEALTHY_LAG for node in self.nodes)
+
+    def twopc(self) -> list[str]:
+        return sorted({name for node in self.nodes if node.report for name in node.report.twopc})
+
+    def transactions(self) -> list[Open]:
+        merged: dict[str, Open] = {}
+        for it in (it for node in self.nodes if node.report for it in node.report.transactions):
+            old = merged.get(it.tx, it)
+            merged[it.tx] = Open(it.tx, it.owner or old.owner, max(it.age, old.age), sorted({*it.files, *old.files}))
+        return sorted(merged.values(), key=lambda it: -it.age)
+
+
+def holdings(view: View) -> list[tuple[int, int]]:
+    """For each member: how many buckets it holds, and how many it will when all have moved."""
+    now = Counter(position for bucket in view.buckets for position in bucket.group)
+    due = Counter(position for group in targets(view.members, view.per_file) for position in group)
+    return [(now[position], due[position]) for position in range(len(view.members))]
+
+
+async def examine(session: Session) -> Health:
+    peers = session.peers
+    await peers.refresh()
+    view = peers.view
+    return Health(view, await probe(session, peers.links))

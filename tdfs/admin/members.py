@@ -1,0 +1,56 @@
+"""Changing the membership and the settings."""
+
+from functools import partial
+from typing import Any
+
+import trio
+from msgspec.structs import replace
+
+from tdfs.client.session import Session
+from tdfs.cluster.changes import Impossible, amended, removed
+from tdfs.cluster.placement import misplaced
+from tdfs.cluster.view import View
+from tdfs.errors import OutcomeUnknown
+from tdfs.net.messages import Ping, Pong, Report, Status
+from tdfs.quorum.roster import amend
+
+
+async def latest_view(session: Session) -> View:
+    """The first address may have been that of a coordinator that was away."""
+    await session.peers.refresh()
+    return session.peers.view
+
+
+async def change_settings(session: Session, values: dict[str, Any]) -> None:
+    await latest_view(session)
+    await amend(session.access, lambda view: amended(view, settings=replace(view.settings, **values)), session.timeout)
+
+
+async def remove_member(session: Session, name: str) -> None:
+    """Return when its buckets are safe elsewhere. The timeout bounds the time without progress."""
+    peers, view = session.peers, await latest_view(session)
+    if not view.member(name):
+        names = ", ".join(dict.fromkeys(member.name for member in view.members))
+        raise Impossible(f"the cluster has no member {name!r}: it lists {names}")
+    stores = {member.store_id for member in view.members if member.name == name}
+    await amend(session.access, partial(removed, name=name), session.timeout)
+
+    seen, deadline = None, session.deadline()
+    while any(peers.view.position(store) is not None for store in stores):
+        view = peers.view
+        if (work := (view.number, await _copied(session))) != seen:
+            seen, deadline = work, session.deadline()
+        elif trio.current_time() >= deadline:
+            up = await peers.gather(peers.links, "", Ping(), Pong)
+            down = "; ".join(link.trouble() for link in peers.links if link not in up) or "see `tdfs status`"
+            raise OutcomeUnknown(f"{name} is leaving, and will be gone once its buckets can move ({down})")
+        if not await peers.outlast(view, session.host.timing.patrol):
+            await peers.refresh()
+
+
+async def _copied(session: Session) -> int:
+    """Return a figure that grows while those who are to get buckets copy them."""
+    peers, buckets = session.peers, session.peers.view.buckets
+    takers = {n for at, target in misplaced(peers.view).items() for n in target if n not in buckets[at].group}
+    reports = await peers.gather([peers.links[n] for n in sorted(takers)], "", Status(), Report)
+    return sum(report.copied for report in reports.values())

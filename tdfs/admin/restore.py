@@ -1,0 +1,125 @@
+"""Loading a backup into an empty cluster, which shows nothing to clients until all of it is there."""
+
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, suppress
+from functools import partial
+from typing import BinaryIO
+
+import trio
+
+from tdfs import limits
+from tdfs.admin.archive import BadBackup, Data, File, Keys, Record, Summary, unpack
+from tdfs.client.arguments import write_options
+from tdfs.client.listing import list_files
+from tdfs.client.session import Session
+from tdfs.client.upload import Upload
+from tdfs.cluster.changes import Impossible, amended, reborn
+from tdfs.cluster.view import Gate, View
+from tdfs.entries import Kind, Write, Written
+from tdfs.errors import Error, OutcomeUnknown, Replaced, Unavailable
+from tdfs.quorum.roster import amend
+from tdfs.tasks import for_each
+
+Connect = Callable[[], AbstractAsyncContextManager[Session]]  # In the role `RESTORE`.
+
+
+async def restore(connect: Connect, file: BinaryIO, summary: Summary) -> int:
+    """Load a backup that has been verified. Return the version above which all files now start."""
+    async with connect() as session:
+        base = await _begin_era(session, summary)
+    deadline = session.deadline()
+    while True:
+        with suppress(Replaced):
+            async with connect() as session:
+                await session.peers.refresh()
+                if session.peers.view.era.base == base:
+                    file.seek(0)
+                    await for_each(partial(_load_file, session), _files(unpack(file)), limits.FILES_AT_ONCE)
+                    await amend(session.access, partial(amended, gate=Gate.OPEN), session.timeout)
+                    return base
+        if trio.current_time() >= deadline:
+            raise Unavailable("the restore could not begin, or another has taken over: run it again")
+        await trio.sleep(session.host.timing.redial)
+
+
+async def _begin_era(session: Session, summary: Summary) -> int:
+    await session.peers.refresh()
+    if session.peers.view.gate is not Gate.LOADING:
+        # Clients are shut out first, or one could write between the look and the new era.
+        if session.peers.view.gate is Gate.OPEN and (name := await _any_file(session)):
+            raise _not_empty(name)
+        await amend(session.access, partial(amended, gate=Gate.CLOSED), session.timeout)
+        if name := await _any_file(session):
+            await amend(session.access, partial(amended, gate=Gate.OPEN), session.timeout)
+            raise _not_empty(name)
+    # The random part keeps two restores of one backup apart too.
+    gaps = max(summary.highest_version, session.peers.view.era.base) // limits.RESTORE_GAP + 2
+    base = (gaps + session.host.random.randrange(1000)) * limits.RESTORE_GAP
+
+    def begin(view: View) -> View:
+        if view.gate is Gate.OPEN:
+            raise Impossible("another restore has finished meanwhile")
+        return reborn(view, base)
+
+    with suppress(Replaced, OutcomeUnknown):  # Success ends this session too. The next one shows the outcome.
+        await amend(session.access, begin, session.timeout)
+    return base
+
+
+async def _any_file(session: Session) -> str | None:
+    info = await anext(list_files(session, "", one_level=False), None)
+    return info.name if info else None
+
+
+def _not_empty(name: str) -> Error:
+    return Impossible(f"a backup is restored only into an empty cluster, and this one has {name}")
+
+
+Parts = trio.MemoryReceiveChannel[Data | Keys]
+
+
+async def _files(records: Iterator[Record]) -> AsyncIterator[tuple[File, Parts]]:
+    """A small file's records fit its channel, so the next is begun while it is being written."""
+    sender = None
+    for record in records:
+        if isinstance(record, Data | Keys):
+            if sender is None:
+                raise BadBackup("the backup has contents that belong to no file")
+            await sender.send(record)
+            continue
+        if sender:
+            sender.close()
+        if isinstance(record, File):
+            sender, receiver = trio.open_memory_channel[Data | Keys](1)
+            yield record, receiver
+
+
+async def _load_file(session: Session, item: tuple[File, Parts]) -> None:
+    file, parts = item
+
+    async def send(write: Write) -> None:
+        (result,) = await session.access.writer.send(file.name, [write], session.deadline(), time=file.modified)
+        if not isinstance(result, Written):
+            raise BadBackup(f"{file.name} cannot be restored: {result}")
+
+    part = await anext(parts, None)
+    if not file.exists and part is None:
+        return
+    kind = Kind.CREATE
+    while kind is Kind.CREATE or isinstance(part, Data):
+        with Upload(session, file.name) as upload:
+            # One write holds only so many extents.
+            for _ in range(limits.WRITE_EXTENTS // 4):
+                if not isinstance(part, Data):
+                    break
+                await upload.add(part.offset, part.data)
+                part = await anext(parts, None)
+            extents = await upload.finish(limits.INLINE_BYTES)
+            await send(write_options(kind).write(file.size if kind is Kind.CREATE else extents[-1].stop, extents))
+        kind = Kind.WRITE
+    while isinstance(part, Keys):
+        for start in range(0, len(part.uses), limits.PAGE_ROWS):
+            await send(Write(Kind.APPEND, restored=tuple(part.uses[start : start + limits.PAGE_ROWS])))
+        part = await anext(parts, None)
+    if not file.exists:
+        await send(Write(Kind.DELETE))

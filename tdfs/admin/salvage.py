@@ -1,0 +1,156 @@
+"""Making a backup from whatever copies are left, when some groups have lost their majority for good.
+
+It changes nothing, and the new cluster has another id. So a lost coordinator that turns up after all does no harm.
+"""
+
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+from tdfs import limits
+from tdfs.admin.archive import Data, File, Keys, Record, Summary
+from tdfs.admin.backup import Sink, read_keys, write_backup
+from tdfs.client.session import Session
+from tdfs.entries import KeyUse, Phase, TXCommit, decode_batch
+from tdfs.errors import Unavailable
+from tdfs.extents import Extent
+from tdfs.layout import Layout
+from tdfs.log import Effects, FileState, apply, replay
+from tdfs.net.link import Link
+from tdfs.net.messages import (
+    LATEST,
+    Chunk,
+    GetChunk,
+    GetImage,
+    Image,
+    KeyPage,
+    List,
+    Listed,
+    MapAt,
+    Mapped,
+    Recall,
+    Recalled,
+    Request,
+)
+from tdfs.tasks import each
+
+R = TypeVar("R")
+
+
+class Remains(NamedTuple):
+    """The furthest copy of one file."""
+
+    links: list[Link]  # The first has it. The others have some copy.
+    image: Image
+    state: FileState  # With the value that was accepted after the image, which may have been acknowledged.
+    effects: Effects  # Of that value.
+
+
+@dataclass
+class Losses:
+    doubtful: list[str] = field(default_factory=list)  # Files whose latest writes may be missing.
+    unreadable: dict[str, str] = field(default_factory=dict)  # Files with zeros in place of lost bytes, and why.
+    dropped: set[str] = field(default_factory=set)  # Transactions that may have committed.
+
+
+class Salvage:
+    def __init__(self, session: Session, survivors: list[Link]) -> None:
+        self._session = session
+        self._survivors = survivors
+        self._votes: dict[str, dict[str, tuple[str, ...]]] = {}  # By transaction and file: the files that it lists.
+        self._committed: set[str] = set()
+        self.losses = Losses()
+
+    async def run(self, sink: Sink) -> Summary:
+        self._session.peers.check_rights(governing=True)
+        names = await self._names()
+        for start in range(0, len(names), limits.CATCH_UP_FILES):
+            await each(self._note_votes, names[start : start + limits.CATCH_UP_FILES])
+        for tx, votes in self._votes.items():
+            first = next(iter(votes.values()))[0]
+            if first in votes and votes.keys() >= set(votes[first]):
+                self._committed.add(tx)
+        return await write_backup(self._session, sink, map(self._read_file, names))
+
+    async def _ask(self, links: list[Link], name: str, kind: type[R], request: Request) -> R:
+        peers, deadline = self._session.peers, self._session.deadline()
+        for _ in range(limits.HEARTBEATS):
+            if (reply := await peers.ask_in_turn(links, name, request, deadline, kind)) is not None:
+                return reply
+            await self._session.host.back_off()
+        raise Unavailable(f"{', '.join(link.member.name for link in links)} could not give {name or 'its files'}")
+
+    async def _names(self) -> list[str]:
+        names: set[str] = set()
+        for link in self._survivors:
+            page = Listed([], True)
+            while page.more:
+                after = page.rows[-1].name if page.rows else ""
+                page = await self._ask([link], "", Listed, List("", after, as_is=True))
+                names.update(row.name for row in page.rows if row.highest)
+        return sorted(names)
+
+    async def _remains(self, name: str) -> Remains:
+        votes = await each(lambda link: self._ask([link], name, Recalled, Recall()), self._survivors)
+        ranked = sorted(zip(votes, self._survivors, strict=True), key=lambda it: _progress(it[0]), reverse=True)
+        links, vote = [link for its_vote, link in ranked if any(_progress(its_vote))], ranked[0][0]
+        links = links or self._survivors
+        image = await self._ask(links[:1], name, Image, GetImage(LATEST))
+        batch = decode_batch(vote.accepted.value) if vote.accepted and vote.learned.slot == image.chosen.slot else ()
+        keys: dict[str, KeyUse] = {}
+        if batch:
+            keys = {key: use async for page in self._keys(name, links[0], image) for key, use in page.uses}
+        step = replay(image.state, image.chosen.slot + 1, batch, keys.get)
+        return Remains(links, image, step.state, step.effects)
+
+    def _keys(self, name: str, link: Link, image: Image) -> AsyncIterator[Keys]:
+        return read_keys(partial(self._ask, [link], name, KeyPage), image.chosen.slot, image.state.stat.version)
+
+    async def _note_votes(self, name: str) -> None:
+        state = (await self._remains(name)).state
+        self._committed.update(state.commits)
+        if state.lock and state.lock.phase is Phase.VOTED:
+            self._votes.setdefault(state.lock.tx, {})[name] = state.lock.files
+
+    async def _read_file(self, name: str) -> AsyncIterator[Record]:
+        links, image, state, effects = await self._remains(name)
+        if (lock := state.lock) and lock.phase is Phase.VOTED:
+            if lock.tx in self._committed:
+                state, _ = apply(state, TXCommit(lock.tx), 0, 0.0, effects)
+            else:
+                self.losses.dropped.add(lock.tx)
+        group = self._session.peers.group(name)
+        if sum(link in self._survivors for link in group.links) < group.majority:
+            self.losses.doubtful.append(name)
+        stat = state.stat
+        yield File(name, stat.version, stat.exists, stat.size, stat.modified)
+        async for extent in self._extents(name, links[0], image, Layout(image.state.stat.size, effects.edits)):
+            try:
+                chunk = (await self._ask(links, name, Chunk, GetChunk(extent.chunk))).data if extent.chunk else b""
+            except Unavailable:
+                self.losses.unreadable.setdefault(name, f"no copy is left of its bytes from offset {extent.offset}")
+                continue
+            if extent.chunk or extent.data:
+                yield Data(extent.offset, extent.read(chunk))
+        async for page in self._keys(name, links[0], image):
+            yield page
+        if effects.keys:
+            yield Keys(list(effects.keys.items()))
+
+    async def _extents(self, name: str, link: Link, image: Image, layout: Layout) -> AsyncIterator[Extent]:
+        for part in layout.parts(0, layout.size):
+            if isinstance(part, Extent):
+                yield part
+                continue
+            offset = part.start
+            while offset < part.stop:
+                request = MapAt(image.chosen.slot, image.state.stat.version, offset, part.stop)
+                for extent in (await self._ask([link], name, Mapped, request)).extents:
+                    yield extent
+                    offset = extent.stop
+
+
+def _progress(vote: Recalled) -> tuple[int, ...]:
+    ballot = vote.accepted.ballot if vote.accepted else None
+    return (vote.learned.slot, ballot.epoch, ballot.round, ballot.proposer) if ballot else (vote.learned.slot,)

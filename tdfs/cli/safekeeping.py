@@ -1,0 +1,136 @@
+"""The commands that keep data safe: backup, restore, recover and check."""
+
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+
+import click
+import trio
+
+from tdfs.admin.archive import Summary, verify
+from tdfs.admin.backup import Sink, back_up
+from tdfs.admin.check import Check, Finding
+from tdfs.admin.health import examine
+from tdfs.admin.restore import restore as restore_backup
+from tdfs.admin.salvage import Losses, Salvage
+from tdfs.cli.command import command, json_option
+from tdfs.cli.exits import Exit, Usage
+from tdfs.cli.options import Target
+from tdfs.cli.printable import printable, quoted_name
+from tdfs.cli.reports import Report
+from tdfs.cli.streams import Output
+from tdfs.entries import Role
+from tdfs.store.directory import sync_directory
+
+file_argument = click.argument("file", type=Path)
+
+
+@command("backup", "tdfs backup monday.tdfs-backup")
+@file_argument
+@json_option
+async def backup(file: Path, as_json: bool) -> None:
+    """Save the live cluster in FILE, with each transaction whole or not at all."""
+    async with _saving(file) as sink, Target.current().open() as session:
+        summary = await back_up(session, sink)
+    await Output().write(_of_summary("saved", summary).encode(as_json))
+
+
+@command("restore", "tdfs restore monday.tdfs-backup")
+@file_argument
+@click.option("--verify", "only_verify", is_flag=True, help="Only check that the backup is whole.")
+@json_option
+async def restore(file: Path, only_verify: bool, as_json: bool) -> None:
+    """Load a backup into an empty cluster. If this is interrupted, run it again."""
+    with file.open("rb") as opened:
+        if not opened.seekable():
+            raise Usage(f"{file} must be a plain file, since it is checked before it is loaded")
+        summary = await trio.to_thread.run_sync(verify, opened, abandon_on_cancel=True)
+        text, data = _of_summary("verified" if only_verify else "restored", summary)
+        if not only_verify:
+            base = await restore_backup(partial(Target.current().open, Role.RESTORE), opened, summary)
+            text, data = f"{text}; versions go on from {base}", data | {"base_version": base}
+    await Output().write(Report(text, data).encode(as_json))
+
+
+@command("recover", "tdfs recover rescued.tdfs-backup")
+@file_argument
+@json_option
+async def recover(file: Path, as_json: bool) -> None:
+    """Save what the surviving coordinators have in FILE, and say what may be lost.
+
+    This is for when a majority is gone for good. It changes nothing. Restore FILE into a new cluster.
+    """
+    async with _saving(file) as sink, Target.current().open(Role.RESTORE) as session:
+        health = await examine(session)
+        up = {node.member.store_id for node in health.nodes if node.report}
+        salvage = Salvage(session, [link for link in session.peers.links if link.member.store_id in up])
+        summary = await salvage.run(sink)
+    text, data = _of_summary("saved", summary)
+    losses = _of_losses(salvage.losses, health.copies())
+    await Output().write(Report(f"{losses.text}\n{text}", data | losses.data).encode(as_json))
+
+
+@command("check", "tdfs check")
+@json_option
+async def check(as_json: bool) -> int:
+    """Compare the copies of every file, and report what differs. A damaged chunk is repaired on the way.
+
+    The exit status is 0 if all copies agree, and 1 if some differ or could not be compared.
+    """
+    findings: list[Finding] = []
+    async with Target.current().open() as session:
+        down = [node.member for node in (await examine(session)).nodes if not node.report]
+        checking = Check(session, {member.store_id for member in down}, findings.append)
+        await checking.run()
+    lines = [f"{quoted_name(name)}: {printable(problem)}" for name, problem in sorted(findings)]
+    lines += [f"{member.name} is down, and its copies were not compared" for member in down]
+    lines.append(f"{checking.files} files checked, {len(findings)} with problems")
+    data = {"files": checking.files, "problems": dict(sorted(findings)), "down": [member.name for member in down]}
+    await Output().write(Report("\n".join(lines), data).encode(as_json))
+    return Exit.REFUSED if findings or down else Exit.DONE
+
+
+@asynccontextmanager
+async def _saving(path: Path) -> AsyncIterator[Sink]:
+    """The file appears whole and synced, or not at all. Only its owner may read it."""
+    if path.exists() and not path.is_file():
+        raise Usage(f"{path} is there already, and is not a plain file")
+    if not path.absolute().parent.is_dir():
+        raise Usage(f"there is no directory {path.parent} to save {path.name} in")
+    with NamedTemporaryFile(dir=path.absolute().parent, prefix=".tdfs-", suffix=".part", delete=False) as draft:
+        try:
+            yield trio.wrap_file(draft.file).write
+            draft.flush()
+            await trio.to_thread.run_sync(os.fsync, draft.fileno())
+            Path(draft.name).replace(path)
+            sync_directory(path.absolute().parent)
+        finally:
+            Path(draft.name).unlink(missing_ok=True)
+
+
+def _of_summary(verb: str, summary: Summary) -> Report:
+    data = {"cluster": summary.cluster_id, "time": summary.time, "files": summary.files, "bytes": summary.size}
+    return Report(f"{verb} {summary.files} files of {summary.size} bytes in all", data)
+
+
+def _of_losses(losses: Losses, copies: list[int]) -> Report:
+    gone = copies.count(0)
+    lines = [f"may lack its latest writes: {quoted_name(name)}" for name in sorted(losses.doubtful)]
+    lines += [f"has zeros for lost bytes: {quoted_name(name)}: {why}" for name, why in losses.unreadable.items()]
+    lines += [f"left out, though it may have committed: transaction {printable(tx)}" for tx in sorted(losses.dropped)]
+    if gone:
+        lines.append(
+            f"{gone} of {len(copies)} buckets have no coordinator left. Their files are missing, names and all"
+        )
+    lines.append(
+        "Where a majority is lost, acknowledged writes may be missing, new files and deletes among them, and a "
+        "transaction may be there in part. Files that kept a majority lack only what is written during this command."
+    )
+    data = {"doubtful": sorted(losses.doubtful), "unreadable": losses.unreadable, "dropped": sorted(losses.dropped)}
+    return Report("\n".join(lines), {**data, "lost_buckets": gone})
+
+
+COMMANDS = [backup, restore, recover, check]

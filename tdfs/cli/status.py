@@ -1,0 +1,73 @@
+"""What `status` and `member list` say."""
+
+from tdfs.admin.health import Health, holdings
+from tdfs.cli.printable import printable, quoted_name
+from tdfs.cli.reports import Report, table
+from tdfs.cluster.placement import misplaced
+from tdfs.cluster.view import Duty, Gate, Member, View
+
+
+def of_members(view: View) -> Report:
+    members = [_member(member, *held) for member, held in zip(view.members, holdings(view), strict=True)]
+    rows = [
+        (member.name, str(member.address), member.zone, member.duty, _buckets(*held))
+        for member, held in zip(view.members, holdings(view), strict=True)
+    ]
+    return Report(table(rows), {"members": members})
+
+
+def of_status(health: Health) -> Report:
+    view, rows, coordinators = health.view, [], []
+    for (member, report, problem, _), held in zip(health.nodes, holdings(view), strict=True):
+        state = ("up" if report else "down") + ("" if member.duty is Duty.ACTIVE else f", {member.duty}")
+        details = printable(problem or "")
+        figures: dict[str, object] = {"problem": problem}
+        if report:
+            disk = f"{_size(report.used_bytes)} used, {_size(report.free_bytes)} free"
+            details = f"{report.files} files, {report.locks} locked, lag {report.lag:.1f} s, {disk}"
+            figures = {name: getattr(report, name) for name in ("files", "locks", "lag", "used_bytes", "free_bytes")}
+        rows.append((member.name, str(member.address), member.zone, state, _buckets(*held), details))
+        coordinators.append(_member(member, *held) | {"up": report is not None} | figures)
+
+    twopc, transactions, to_move = health.twopc(), health.transactions(), len(misplaced(view))
+    lines = [f"cluster {view.cluster_id}, {view.per_file} per file", table(rows)]
+    if view.gate is not Gate.OPEN:
+        lines.append("a backup is being restored. If `tdfs restore` has stopped, run it again")
+    elif health.under_replicated():
+        lines.append(f"under-replicated: {health.under_replicated()} buckets, {health.unavailable()} with no majority")
+    if to_move:
+        lines.append(f"moving: {to_move} buckets to go, {len(view.moving)} of them sealed now")
+    lines.append(f"twopc nodes: {printable(' '.join(twopc)) or 'none'}")
+    for it in transactions:
+        owner, files = printable(it.owner) or "an owner not heard yet", " ".join(map(quoted_name, it.files))
+        lines.append(f"transaction {printable(it.tx)}, open for {it.age:.1f} s by {owner}: {files}")
+    return Report(
+        "\n".join(lines),
+        {
+            "cluster": view.cluster_id,
+            "per_file": view.per_file,
+            "coordinators": coordinators,
+            "twopc": twopc,
+            "restoring": view.gate is not Gate.OPEN,
+            "under_replicated": health.under_replicated(),
+            "unavailable": health.unavailable(),
+            "to_move": to_move,
+            "transactions": [{"id": it.tx, "owner": it.owner, "age": it.age, "files": it.files} for it in transactions],
+        },
+    )
+
+
+def _member(member: Member, held: int, due: int) -> dict[str, object]:
+    place = {"name": member.name, "address": str(member.address), "zone": member.zone, "store": member.store_id}
+    return {**place, "duty": member.duty, "buckets": held, "buckets_due": due}
+
+
+def _buckets(held: int, due: int) -> str:
+    return f"{held} buckets" if held == due else f"{held} buckets, going to {due}"
+
+
+def _size(size: float) -> str:
+    units = ["KiB", "MiB", "GiB", "TiB"]
+    while (size := size / 1024) >= 1024 and len(units) > 1:
+        del units[0]
+    return f"{size:.1f} {units[0]}"
