@@ -9,7 +9,7 @@ from pathlib import Path
 import trio
 
 from tdfs.cluster.address import Address
-from tdfs.cluster.config import ClusterConfig, Founder
+from tdfs.cluster.config import ClusterConfig, Founder, Settings
 from tdfs.local import LOOPBACK, LocalCluster, run_cluster
 
 # A temporary directory may be in memory, where a sync costs nothing. This one is on the checkout's disk.
@@ -23,7 +23,7 @@ def temporary_cluster(**settings: float) -> Iterator[LocalCluster]:
         founders = tuple(Founder(f"c{n}", Address(*it.getsockname())) for n, it in enumerate(sockets, 1))
     with (
         tempfile.TemporaryDirectory(prefix="bench-", dir=DISK) as path,
-        run_cluster(Path(path), ClusterConfig(3, founders, **settings), twopc=1) as cluster,
+        run_cluster(Path(path), ClusterConfig(3, founders, Settings(**settings)), twopc=1) as cluster,
     ):
         trio.run(cluster.ready)
         yield cluster

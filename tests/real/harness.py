@@ -16,7 +16,7 @@ import trio
 
 import tdfs
 from tdfs.cluster.address import Address
-from tdfs.cluster.config import ClusterConfig, Founder, format_config
+from tdfs.cluster.config import ClusterConfig, Founder, Settings, format_config
 from tdfs.local import LOOPBACK, LocalCluster
 
 ROOT = Path(__file__).parents[2]
@@ -169,7 +169,7 @@ class Cluster(LocalCluster):
 
     def __init__(self, path, ports, coordinators=3, per_file=3, twopc=1, timing=None, **settings):
         founders = tuple(Founder(f"c{n + 1}", Address(LOOPBACK, ports[n])) for n in range(coordinators))
-        super().__init__(path, ClusterConfig(per_file, founders, **settings), twopc)
+        super().__init__(path, ClusterConfig(per_file, founders, Settings(**settings)), twopc)
         self.timing = timing or {}
         self.seeds = ",".join(map(str, self.addresses))
         self.file = path / "cluster.toml"
