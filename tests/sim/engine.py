@@ -1,5 +1,6 @@
 """trio, made deterministic: a clock that jumps, and a scheduler that can freeze or kill a process."""
 
+import gc
 import math
 from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
@@ -92,4 +93,9 @@ class Scheduler:
 def run(main: Callable[[], Awaitable[None]], clock: Clock, scheduler: Scheduler) -> None:
     # These are the two private names that pytest-trio sets for the same purpose.
     with patch.multiple(trio._core._run, _ALLOW_DETERMINISTIC_SCHEDULING=True, _r=scheduler):
-        trio.run(main, clock=clock)
+        thresholds = gc.get_threshold()
+        gc.set_threshold(50_000)  # Saves a tenth of the time.
+        try:
+            trio.run(main, clock=clock)
+        finally:
+            gc.set_threshold(*thresholds)

@@ -14,7 +14,7 @@ import tdfs
 from tdfs.client.session import open_session
 from tdfs.cluster.address import Address
 from tdfs.cluster.config import ClusterConfig, Founder, Joining
-from tdfs.cluster.view import View
+from tdfs.cluster.view import ROSTER, View
 from tdfs.coordinator.role import Coordinator
 from tdfs.coordinator.site import Site
 from tdfs.host import Host
@@ -78,7 +78,7 @@ class World:
         return self.host(Process(name), self.scenario.timing, self.clock.current_time)
 
     def names(self) -> list[str]:
-        return [*self.recorder.history().names(), "unrecorded/0", "unrecorded/1"]
+        return [*self.recorder.history().names(), "unrecorded/0", "unrecorded/1", ROSTER]
 
     def may_harm(self, node: "CoordinatorNode") -> bool:
         """Lost and rotten stores together stay a minority. A lost one counts until it is struck off."""
