@@ -23,6 +23,7 @@ def nowhere():
 def _own_environment(monkeypatch, tmp_path, nowhere):
     """No test finds the user's cluster on the default port, or writes to the user's history."""
     monkeypatch.setenv("TDFS_CONNECT", nowhere)
+    monkeypatch.delenv("TDFS_TLS", raising=False)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
 
 
