@@ -1,5 +1,8 @@
 """tdfs: a replicated file store with transactions. This module lists the whole public surface."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from tdfs.client.api import Client, connect
 from tdfs.client.listener import Listener
 from tdfs.client.source import Stream
@@ -45,3 +48,16 @@ __all__ = [
     "VersionMismatch",
     "connect",
 ]
+
+# Each is imported on first use, and is left out of `__all__`, so that nobody pays for asyncio or fsspec unasked.
+if TYPE_CHECKING:
+    from tdfs import aio as aio
+    from tdfs import fsspec as fsspec
+    from tdfs import sync as sync
+    from tdfs import testing as testing
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in ("aio", "fsspec", "sync", "testing"):
+            return import_module(f"tdfs.{name}")
+        raise AttributeError(f"module 'tdfs' has no attribute {name!r}")

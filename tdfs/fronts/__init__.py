@@ -1,0 +1,1 @@
+"""What carries calls from threads, asyncio and fsspec to the one trio client."""

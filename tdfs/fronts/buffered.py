@@ -1,0 +1,98 @@
+"""The file objects of the fsspec file system."""
+
+from collections.abc import Awaitable
+from typing import Any
+
+from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
+
+from tdfs import sync
+from tdfs.client.files import Files
+from tdfs.client.upload import Contents
+from tdfs.client.values import Info
+from tdfs.fronts.handles import Reader, Writer
+
+
+def details_of(info: Info) -> dict[str, Any]:
+    if info.is_directory:
+        return directory(info.name.removesuffix("/"))
+    return {"name": info.name, "size": info.size, "type": "file", "version": info.version, "mtime": info.modified}
+
+
+def directory(name: str) -> dict[str, Any]:
+    return {"name": name, "size": 0, "type": "directory"}
+
+
+class ReadFile(AbstractBufferedFile):
+    """It reads the version that it opened, whatever becomes of the file."""
+
+    def __init__(self, fs: AbstractFileSystem, reader: Reader, **options: Any) -> None:
+        self._reader = reader
+        self.details = details_of(reader.info)
+        # With the version among its options, a pickled copy reads the same bytes.
+        options |= {"size": reader.info.size, "version": reader.info.version}
+        super().__init__(fs, reader.info.name, "rb", **options)
+
+    def close(self) -> None:
+        super().close()
+        if self.closed:
+            self._reader.close()
+
+    def _fetch_range(self, start: int, end: int) -> bytes:
+        return self._reader.read(start, end)
+
+
+class WriteFile(AbstractBufferedFile):
+    """All that is written makes one version, when it is closed. An exception that ends its block discards it."""
+
+    def __init__(self, fs: AbstractFileSystem, files: sync.Files, path: str, mode: str, **options: Any) -> None:
+        self._files = files
+        self._writer: Writer | None = None
+        self._settled = False
+        super().__init__(fs, path, mode, **options)
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if error is not None:
+            self.discard()
+        self.close()
+
+    def __del__(self) -> None:
+        super().__del__()
+        self.discard()
+
+    def commit(self) -> None:
+        self.close()
+        self._commit()
+
+    def discard(self) -> None:
+        self.closed = True
+        if not self._settled:
+            self._settled = True
+            if self._writer:
+                self._writer.discard()
+
+    def _initiate_upload(self) -> None:
+        path, mode = self.path, self.mode  # The client's thread must not keep this object from its finalizer.
+
+        def write(files: Files, contents: Contents) -> Awaitable[object]:
+            if mode == "xb":
+                return files.create(path, contents)
+            return (files.append if mode == "ab" else files.put)(path, contents, create=True)
+
+        self._writer = Writer(self._files, write)
+
+    def _upload_chunk(self, final: bool = False) -> None:
+        assert self._writer
+        try:
+            self._writer.write(self.buffer.getvalue())
+        except BaseException:
+            self.discard()
+            raise
+        if final and self.autocommit:
+            self._commit()
+
+    def _commit(self) -> None:
+        if self._writer and not self._settled:
+            try:
+                self._writer.commit()
+            finally:
+                self.discard()
