@@ -2,4 +2,42 @@
 
 import click
 
-COMMANDS: list[click.Command] = []
+from tdfs.cli.command import command
+from tdfs.cli.exits import Exit, Usage
+from tdfs.cli.options import Target
+from tdfs.client.api import Client
+from tdfs.client.arguments import check_path
+from tdfs.names import normalise
+
+
+@command("mirror", "tdfs mirror conf/ /etc/app --exec 'systemctl reload app'")
+@click.argument("prefix")
+@click.argument("directory", metavar="DIR")
+@click.option("--exec", "hook", metavar="COMMAND", help="Run after changes, with their paths on standard input.")
+@click.option("--once", is_flag=True, help="Exit when in step.")
+async def mirror(prefix: str, directory: str, hook: str | None, once: bool) -> int:
+    """Keep plain files in DIR in step with those under the directory PREFIX, where / stands for all.
+
+    Each file is replaced atomically, and deletes follow. Files that the mirror did not write are left alone.
+    """
+    from tdfs.cli.mirroring.follower import Mirror
+    from tdfs.cli.mirroring.tree import open_tree
+
+    prefix = "" if prefix == "/" else f"{normalise(prefix.removesuffix('/'))}/"
+    root = check_path(directory)
+    async with Target.current().open() as session:
+        with open_tree(root) as tree:
+            # Going on would take every file here for deleted.
+            cluster = session.peers.view.cluster_id
+            known_prefix, known_cluster = tree.record.origin(prefix, cluster)
+            if known_prefix != prefix:
+                raise Usage(f"{root} is a mirror of {known_prefix or '/'}: use another directory")
+            if known_cluster != cluster:
+                raise Usage(f"{root} is a mirror of another cluster: use another directory")
+            copy = Mirror(Client(session), prefix, tree, hook)
+            if not once:
+                await copy.follow()
+            return Exit.DONE if await copy.once() else Exit.REFUSED
+
+
+COMMANDS = [mirror]

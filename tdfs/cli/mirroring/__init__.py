@@ -1,0 +1,1 @@
+"""Keeping plain local files in step with a directory of the store."""
