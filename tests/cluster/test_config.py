@@ -3,7 +3,7 @@
 import pytest
 
 from tdfs.cluster.address import Address
-from tdfs.cluster.config import ClusterConfig, Founder, format_config, load_config, parse_config
+from tdfs.cluster.config import ClusterConfig, Founder, Settings, format_config, load_config, parse_config
 from tdfs.errors import ConfigError
 
 EXAMPLE = """\
@@ -22,12 +22,12 @@ def test_the_founders_are_read_in_name_order_however_the_file_was_saved(tmp_path
     path = tmp_path / "cluster.toml"
     path.write_text(EXAMPLE, encoding, newline=newline)
     founders = [Founder(f"c{n}", Address("127.0.0.1", 7400 + n), zone) for n, zone in [(1, "a"), (2, "b"), (3, "")]]
-    assert load_config(path) == ClusterConfig(3, tuple(founders), lock_timeout=5.0)
+    assert load_config(path) == ClusterConfig(3, tuple(founders), Settings(lock_timeout=5.0))
 
 
 def test_a_written_file_reads_back_the_same():
     founders = Founder("a.b", Address("::1", 1), 'the "east" \\ 🌍'), Founder("é", Address("host", 2))
-    config = ClusterConfig(1, founders, 0.25)
+    config = ClusterConfig(1, founders, Settings(0.25, 1.5, 7, 30.0))
     assert parse_config(format_config(config)) == config
 
 
@@ -43,6 +43,8 @@ def test_a_written_file_reads_back_the_same():
         ("per_file = 3", "lock_timeout = 0", "lock_timeout must be"),
         ("per_file = 3", "lock_timeout = nan", "lock_timeout must be"),
         ("per_file = 3", 'lock_timeout = "5s"', "lock_timeout must be"),
+        ("per_file = 3", "heal_after = 0", "heal_after must be"),
+        ("per_file = 3", "retained_versions = 1.5", "retained_versions must be"),
         pytest.param(EXAMPLE, "", "needs a [coordinators] table", id="empty"),
         ("[coordinators]", "[[coordinators]]", "needs a [coordinators] table"),
         ("c2 =", "c1 =", "line 5"),

@@ -5,22 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from tdfs.cluster.address import Address
-from tdfs.cluster.config import ClusterConfig, Founder
-from tdfs.cluster.view import View, bucket_of, found, place, readdress
+from tdfs.cluster.placement import place
+from tdfs.cluster.view import View, bucket_of
 from tdfs.codec import Decoder, Malformed, encode
-from tdfs.errors import ConfigError
 from tdfs.limits import BUCKETS
-
-
-def config_of(zones, per_file=3, host="host"):
-    founders = (Founder(f"c{n}", Address(host, 7400 + n), zone) for n, zone in enumerate(zones, 1))
-    return ClusterConfig(per_file, tuple(founders))
-
-
-def view_of(config, store="store"):
-    return found(config, {founder.name: f"{store} of {founder.name}" for founder in config.founders})
-
+from tests.cluster.views import config_of, members_in, view_of
 
 FIVE = config_of([""] * 5)
 
@@ -50,7 +39,7 @@ def test_copies_and_leads_spread_evenly_over_coordinators(size, per_file):
 
 @given(st.lists(st.sampled_from("abcd"), min_size=5, max_size=9), st.sampled_from([1, 3, 5]), st.integers(0, BUCKETS))
 def test_no_zone_gets_another_copy_while_one_with_fewer_has_room(zones, per_file, bucket):
-    group = place(bucket, config_of(zones).founders, per_file)
+    group = place(bucket, members_in(zones), per_file)
     assert len(set(group)) == per_file
     copies = Counter(zones[position] for position in group)
     for zone in zones:
@@ -66,21 +55,10 @@ def test_a_new_coordinator_moves_copies_only_to_itself():
         assert set(after.group) - set(before.group) <= {5}
 
 
-def test_the_cluster_id_depends_on_stores_and_settings_but_not_on_addresses():
+def test_the_cluster_id_depends_on_stores_and_shape_but_not_on_addresses():
     others = [view_of(FIVE, "wiped store"), view_of(config_of([""] * 5, 5)), view_of(config_of("abcde"))]
     assert view_of(FIVE).cluster_id not in [view.cluster_id for view in others]
     assert view_of(FIVE).cluster_id == view_of(config_of([""] * 5, host="moved")).cluster_id
-
-
-def test_addresses_may_change_after_the_cluster_has_formed():
-    moved = config_of([""] * 5, host="moved")
-    assert readdress(view_of(FIVE), moved) == view_of(moved)
-
-
-@pytest.mark.parametrize("changed", [config_of([""] * 5, 5), config_of([""] * 4), config_of("abcde")])
-def test_nothing_else_may_change(changed):
-    with pytest.raises(ConfigError, match="the cluster formed with"):
-        readdress(view_of(FIVE), changed)
 
 
 @pytest.mark.parametrize("group", [(), (0, 1), (0, 1, 1), (0, 1, 5), (0, 1, 2, 3)], ids=str)

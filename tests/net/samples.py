@@ -9,7 +9,8 @@ from msgspec import inspect
 
 from tdfs.cluster.address import Address
 from tdfs.cluster.config import ClusterConfig, Founder
-from tdfs.cluster.view import View, found
+from tdfs.cluster.placement import found
+from tdfs.cluster.view import View
 from tdfs.entries import Write
 from tdfs.extents import Extent
 from tests.contents import Shelf, some_extent, some_write

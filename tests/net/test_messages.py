@@ -12,6 +12,7 @@ from tdfs.codec import Malformed, encode
 from tdfs.net.frames import frame
 from tdfs.net.greeting import MAGIC, PROTOCOL_VERSION, Meet, WrongProtocol
 from tdfs.net.messages import Answer, Call, Fetch, NodeRequest, Ping, Reply, Request, decode_answers, decode_calls
+from tdfs.paxos import START, Accept, Ballot, Prepare, Proposal
 from tests.chunks import chunk_sizes, chunks
 from tests.memory import allocation_in_proportion_to
 from tests.net.readers import PAYLOADS, decode_greeting, read_in_every_way, read_stream, sample_payload
@@ -25,10 +26,18 @@ HUGE = [bytes([kind]) + length.to_bytes(4) for kind in b"\xdd\xdf\xc6\xdb\xc9" f
 TAIL = b"\xdd\xff\xff\xff\xff" * 8
 
 
+def epoch_of(request):
+    match request:
+        case Prepare(ballot) | Accept(proposal=Proposal(ballot)):
+            return ballot.epoch
+    return 1
+
+
 @pytest.mark.parametrize("kind", get_args(Request))
 def test_every_request_round_trips(kind):
     name = "" if issubclass(kind, NodeRequest) else "f"
-    calls = [Call(seed, name, 1, sample(kind, Random(seed))) for seed in range(20)]
+    requests = [sample(kind, Random(seed)) for seed in range(20)]
+    calls = [Call(id, name, epoch_of(request), request) for id, request in enumerate(requests)]
     assert decode_calls(encode(calls)) == calls
 
 
@@ -50,6 +59,13 @@ def test_greetings_and_batches_round_trip(kind):
 def test_a_request_names_a_file_exactly_when_it_is_about_one(call):
     with pytest.raises(Malformed, match="names a file"):
         decode_calls(encode([call]))
+
+
+@pytest.mark.parametrize("epoch", [1, 3])
+@pytest.mark.parametrize("proposing", [Prepare(Ballot(2, 1, 1)), Accept(START, Proposal(Ballot(2, 1, 1), b""))])
+def test_a_ballot_is_used_in_its_own_epoch_alone(proposing, epoch):
+    with pytest.raises(Malformed, match="belongs to the epoch"):
+        decode_calls(encode([[1, "f", epoch, proposing]]))
 
 
 def test_a_frame_holds_a_limited_number_of_messages():

@@ -16,9 +16,12 @@ class Node:
     """As on a coordinator, a vote is synced before its reply, and what is learned only with the next vote."""
 
     def __init__(self):
+        self.wipe()
+
+    def wipe(self):
         self.acceptor = Acceptor()
         self.log = []
-        self._sync()
+        self.sync()
 
     @property
     def values(self):
@@ -38,7 +41,7 @@ class Node:
                 self.acceptor.learn(message.chosen)
                 self.log.append(message)
         if isinstance(reply, Promise | Accepted):
-            self._sync()
+            self.sync()
         return reply
 
     def restart(self):
@@ -46,7 +49,7 @@ class Node:
         self.acceptor = decode_acceptor(encoded)
         del self.log[length:]
 
-    def _sync(self):
+    def sync(self):
         self._disk = encode(self.acceptor), len(self.log)
 
 

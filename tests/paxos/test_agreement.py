@@ -35,7 +35,7 @@ def agreement(size):
             self.replies = []  # With the rival that each is for, and its sender.
 
         def new_proposer(self, round, chosen):
-            return Proposer(Ballot(round, next(self.serials)), size, chosen)
+            return Proposer(Ballot(1, round, next(self.serials)), size, chosen)
 
         def deliver_request(self, rival, request, to):
             self.replies.append((rival, to, self.group.deliver(request, to)))

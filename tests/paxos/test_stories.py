@@ -14,7 +14,7 @@ def group():
 
 
 def prepared(group, round, reach):
-    proposer = Proposer(Ballot(round, 1), len(group.nodes))
+    proposer = Proposer(Ballot(1, round, 1), len(group.nodes))
     group.round(proposer, reach)
     assert proposer.prepared
     return proposer
@@ -110,7 +110,7 @@ def test_a_learned_slot_takes_no_more_votes(group):
 
 
 def test_an_acceptor_counts_once_however_often_it_answers(group):
-    alice = Proposer(Ballot(1, 1), 3)
+    alice = Proposer(Ballot(1, 1, 1), 3)
     group.round(alice, [A, A])
     assert not alice.prepared
     group.round(alice, [B])
@@ -124,10 +124,10 @@ def test_a_late_reply_counts_for_no_other_slot_or_ballot(group):
     *_, late_vote = write(group, alice, b"one", EVERYONE)
     write(group, alice, b"two", [A])
     hear(alice, C, late_vote)
-    hear(alice, C, Accepted(2, Ballot(0, 1)))
+    hear(alice, C, Accepted(2, Ballot(1, 0, 1)))
     assert alice.chosen.slot == 1
 
-    again = Proposer(Ballot(2, 1), 3)
+    again = Proposer(Ballot(1, 2, 1), 3)
     group.round(again, [A])
     hear(again, C, late_promise)
     assert not again.prepared

@@ -170,5 +170,5 @@ async def test_garbage_closes_that_connection_alone(cluster, kind):
                     await stream.send_all(GARBAGE[kind])
                     while await stream.receive_some():
                         pass
-            await bystander.send(encode([Call(1, "", welcome.view.epoch, Ping())]))
+            await bystander.send(encode([Call(1, "", welcome.view.number, Ping())]))
             assert decode_answers(await bystander.receive()) == [Answer(1, Pong())]

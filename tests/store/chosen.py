@@ -53,5 +53,5 @@ class ChosenLog:
         for entry in entries:
             self._model.run(entry)
         assert log.contents == self._model.contents
-        learned = Learned(Chosen(log.slot, Ballot(log.slot, 2)), encode(batch))
+        learned = Learned(Chosen(log.slot, Ballot(1, log.slot, 2)), encode(batch))
         self.slots.append(Slot(learned, chunks_in_batch(batch), results, log.state, dict(log.keys)))

@@ -38,14 +38,14 @@ def choose(replicas, name, *entries):
     """Promise, accept and learn, all in one commit."""
     after = replicas[name].acceptor.learned
     slot = after.slot + 1
-    ballot = Ballot(slot, 1)
+    ballot = Ballot(1, slot, 1)
     replicas.prepare(name, Prepare(ballot))
     replicas.accept(name, Accept(after, Proposal(ballot, encode((parcel(*entries, serial=slot, since=after.slot),)))))
     assert replicas.notice(name, Chosen(slot, ballot))
     replicas.sync()
 
 
-def _served(tables, replica):
+def served(tables, replica):
     versions = [history.contents_at(tables, replica, version) for version in range(replica.state.stat.version + 1)]
     return (
         replica.acceptor,
@@ -60,7 +60,7 @@ def _served(tables, replica):
 
 def everything(replicas):
     """All that a coordinator could tell a client or a peer."""
-    files = {name: _served(replicas.tables, replicas[name]) for name in NAMES}
+    files = {name: served(replicas.tables, replicas[name]) for name in NAMES}
     return encode((files, [replica.name for replica in replicas.listing("", "")]))
 
 

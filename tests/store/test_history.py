@@ -3,7 +3,7 @@
 import pytest
 import trio
 
-from tdfs.cluster.config import ClusterConfig
+from tdfs.cluster.config import Settings
 from tdfs.entries import Kind, Write
 from tdfs.host import Host
 from tdfs.store import history
@@ -34,7 +34,7 @@ async def test_an_append_after_a_cut_between_two_pieces_does_not_show_in_the_lon
 
 async def test_a_version_outlives_its_retention_for_as_long_as_its_lease_is_renewed(replicas, nursery, autojump_clock):
     host = Host()
-    compaction = Compaction(host, ClusterConfig(1, (), retention=0), replicas)
+    compaction = Compaction(host, Settings(retention=0), replicas)
     nursery.start_soon(compaction.run)
     await fold_each(replicas, *(write(Kind.PUT, data, create=True) for data in (b"1", b"2", b"3", b"4")))
     for _ in range(4):

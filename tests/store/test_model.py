@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from tdfs import limits
-from tdfs.cluster.config import ClusterConfig
+from tdfs.cluster.config import Settings
 from tdfs.codec import encode
 from tdfs.entries import Stat, chunks_in, chunks_in_batch
 from tdfs.extents import chunks_of, inline
@@ -25,7 +25,7 @@ from tests.store.sample import opened
 
 SEEDS = range(8 * int(os.environ.get("SWEEP", "1")))
 TIMING = Timing(sweep=1, listener_lag=3, lease=4, save_age=5)
-CONFIG = ClusterConfig(1, (), retention=12, retained_versions=4)
+SETTINGS = Settings(retention=12, retained_versions=4)
 TINY = {
     "CHUNK_BYTES": [8, 16, 32],
     "INLINE_BYTES": [4, 12, 64],
@@ -55,7 +55,7 @@ class Store:
     async def life(self):
         """It ends as a kill would end it."""
         with opened(self.path, self.host) as self.replicas:
-            self.compaction = Compaction(self.host, CONFIG, self.replicas)
+            self.compaction = Compaction(self.host, SETTINGS, self.replicas)
             for file in self.files:
                 file.restarted()
             async with trio.open_nursery() as nursery:
@@ -142,7 +142,7 @@ class Followed:
     async def vote_in_vain(self):
         if not self.accepted:
             batch = (parcel(*self.log.some_entries(), sender=2, since=self.slot),)
-            await self._accept(Proposal(Ballot(self.slot + 1, 1), encode(batch)), chunks_in_batch(batch))
+            await self._accept(Proposal(Ballot(1, self.slot + 1, 1), encode(batch)), chunks_in_batch(batch))
 
     async def notice(self):
         chosen = self.log[self.slot + 1].learned.chosen
@@ -189,7 +189,7 @@ class Followed:
         now = trio.current_time()
         age = now - self.replaced_at[version] if version < self.version else 0
         retained = age < (
-            CONFIG.retention if version >= self.version - CONFIG.retained_versions else TIMING.listener_lag
+            SETTINGS.retention if version >= self.version - SETTINGS.retained_versions else TIMING.listener_lag
         )
         leased = any(held <= version and end > now for held, end in self.leases.items())
         return version >= self.image_version and (retained or leased)
@@ -229,7 +229,7 @@ class Followed:
         kept = self.log.slots[self.slot + 1 - len(slots) : self.slot + 1]
         assert slots == [slot.learned for slot in kept]
         assert all(self.store.replicas.chunks.has(chunk) for slot in kept for chunk in slot.chunks)
-        stats = history.stats_after(tables, self.replica, 0)
+        stats, txs = history.stats_after(tables, self.replica, 0)
         made = [edit.stat for edit in self.log.edits[max(oldest - 1, 0) : self.version]]
         if oldest and not made[0].exists and stats[:1] != made[:1]:
             assert any(slot.state.stat == Stat(False, oldest) for slot in self.log.slots), (
@@ -237,6 +237,8 @@ class Followed:
             )
             del made[0]
         assert stats == made[: len(stats) or 1]
+        listed = [edit for edit in edits if edit.stat in stats]
+        assert txs == {edit.stat.version: edit.tx for edit in listed if edit.tx}
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -260,7 +262,7 @@ async def test_the_store_keeps_all_that_it_owes_and_in_the_end_nothing_else(seed
             while file.slot < len(file.log.slots) - 1:
                 await file.fetch()
         await store.replicas.fold()
-        await trio.sleep(CONFIG.retention + TIMING.lease)
+        await trio.sleep(SETTINGS.retention + TIMING.lease)
         for file in store.files:
             file.check()
         assert [store.rows(table) for table in ("journal", "runs", "mentions", "pieces")] == [0] * 4

@@ -5,7 +5,7 @@ from contextlib import suppress
 import pytest
 
 import tdfs
-from tests.real.faults.tools import BRIEF, assert_unavailable, complaint, logged
+from tests.real.faults.tools import BRIEF, assert_unavailable, complaint, logged, rebuilt
 from tests.real.harness import eventually_async
 from tests.real.inspection import inspect
 
@@ -60,11 +60,13 @@ async def test_damage_is_noticed_and_neither_served_nor_copied(new_cluster, dama
     await eventually_async(noticed)
     said = await complaint(cluster, "c1")
     assert "its store is damaged" in said
-    assert "will not vote" in said
+    assert "set aside" in said
+    await eventually_async(lambda: logged(cluster, "c1", "will not vote"))
+    assert (cluster.path / "c1" / "aside" / "1" / "tdfs.sqlite").exists()
 
     cluster.log("c1").write_text("")
     cluster.restart("c1")
-    assert "its store is damaged" in await complaint(cluster, "c1")
+    assert "will not vote" in await complaint(cluster, "c1")
     await assert_unavailable(cluster, "f")
 
     cluster.restart("c2")
@@ -72,3 +74,8 @@ async def test_damage_is_noticed_and_neither_served_nor_copied(new_cluster, dama
         assert await fs.get("f") == VALUE
         copied = await eventually_async(lambda: inspector.learned("c3", "f"))
         assert VALUE in copied[0].value
+
+    await rebuilt(cluster, "c1")
+    cluster.kill("c2", "c3")
+    async with inspect(cluster) as inspector:
+        assert VALUE in (await eventually_async(lambda: inspector.learned("c1", "f")))[0].value

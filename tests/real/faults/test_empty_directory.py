@@ -1,9 +1,9 @@
 import shutil
 
-from tests.real.faults.tools import assert_unavailable, complaint
+from tests.real.faults.tools import assert_unavailable, complaint, rebuilt
 
 
-async def test_a_wiped_coordinator_and_a_stale_one_serve_nothing(new_cluster):
+async def test_a_wiped_coordinator_and_a_stale_one_serve_nothing_until_a_majority_has_rebuilt_it(new_cluster):
     cluster = new_cluster(twopc=0)
     async with cluster.connect() as fs:
         await fs.create("f", "old")
@@ -16,7 +16,7 @@ async def test_a_wiped_coordinator_and_a_stale_one_serve_nothing(new_cluster):
     said = await complaint(cluster, "c1")
     assert "its data directory is not the one" in said
     assert "will not vote" in said
-    assert "If the original directory exists, start the coordinator on that" in said
+    assert "Start the coordinators that are down, or start this one on its original directory" in said
     await assert_unavailable(cluster, "f")
 
     # By now it has a store of its own, which earns it nothing.
@@ -28,6 +28,10 @@ async def test_a_wiped_coordinator_and_a_stale_one_serve_nothing(new_cluster):
     cluster.restart("c2")
     async with cluster.connect() as fs:
         assert await fs.get("f") == b"new"
+        await rebuilt(cluster, "c1")
+        cluster.kill("c2")
+        await fs.append("f", "er")
+        assert await fs.get("f") == b"newer"
 
 
 async def test_a_wiped_majority_does_not_found_a_new_cluster(new_cluster):

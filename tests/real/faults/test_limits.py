@@ -76,7 +76,7 @@ class Crowd:
         return stream
 
     def calls(self, name, request, ids):
-        epoch = (self._view.bucket(name) if name else self._view).epoch
+        epoch = self._view.bucket(name).epoch if name else self._view.number
         return frame(encode([Call(id, name, epoch, request) for id in ids]))
 
 

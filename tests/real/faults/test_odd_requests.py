@@ -39,7 +39,7 @@ def parcel(*entries):
 
 
 def first_accept(*entries):
-    return Accept(START, Proposal(Ballot(1, 1), encode([parcel(*entries)])))
+    return Accept(START, Proposal(Ballot(1, 1, 1), encode([parcel(*entries)])))
 
 
 async def assert_untouched(fs, name):
@@ -61,11 +61,11 @@ async def test_a_vote_that_lists_an_empty_name_is_never_accepted(cluster, fs, na
 
 @pytest.mark.parametrize("round", [2**62 - 1, 2**62])
 async def test_a_huge_ballot_on_one_file_locks_no_writer_out_of_another(cluster, fs, name, round):
-    replies = await ask_all(cluster, name, Prepare(Ballot(round, 0)))
+    replies = await ask_all(cluster, name, Prepare(Ballot(1, round, 0)))
     assert {type(reply) for reply in replies} == {Promise}
     await fs.create(name)
     await fs.create(f"{name}.other")  # This client has seen the huge round, and must not bring it here.
-    for reply in await ask_all(cluster, f"{name}.other", Prepare(Ballot(0, 0))):
+    for reply in await ask_all(cluster, f"{name}.other", Prepare(Ballot(1, 0, 0))):
         assert isinstance(reply, Promise) or reply.promised.round < round - 2**32  # Rounds are left for others.
     for _ in range(10):
         async with cluster.connect() as other:

@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 
 import tdfs
-from tests.real.harness import eventually_async
+from tdfs.client.session import open_session
+from tdfs.host import Host
+from tests.real.harness import PATIENCE, eventually_async
 
 # For a call that must fail. A slow machine only makes it fail more surely.
 BRIEF = 0.7
@@ -40,6 +42,18 @@ def logged(cluster, name, words):
 async def complaint(cluster, name):
     """Wait for the coordinator to say why it is out of service."""
     return (await eventually_async(lambda: logged(cluster, name, f"{name} is out of service:")))[0]
+
+
+async def rebuilt(cluster, name):
+    """Wait until a new store has taken the coordinator's place, and all of its buckets."""
+
+    async def done():
+        async with open_session(Host(), cluster.addresses, PATIENCE) as session:
+            view = session.peers.view
+        names = sorted(member.name for member in view.members)
+        return names == cluster.coordinators and view.members[-1].name == name and view.number > 1
+
+    await eventually_async(done)
 
 
 async def write_until_it_complains(fs, cluster, name, size=10):

@@ -1,0 +1,114 @@
+"""Three simulated coordinators to which nothing happens but what a story does."""
+
+import tempfile
+from contextlib import asynccontextmanager
+from dataclasses import replace
+from pathlib import Path
+from random import Random
+from unittest.mock import patch
+
+import trio
+
+import tdfs
+from tdfs import limits
+from tdfs.client.session import open_session
+from tdfs.limits import Timing
+from tdfs.store import history
+from tdfs.tasks import background, ungrouped
+from tests.sim import engine
+from tests.sim.scenario import Weather, draw
+from tests.sim.simulation import MEMORY
+from tests.sim.trace import Trace
+from tests.sim.world import World
+
+FILE = "f"
+CHUNK = 64
+LIMITS = {"BUCKETS": 1, "CHUNK_BYTES": CHUNK, "INLINE_BYTES": CHUNK // 2, "READ_BYTES": CHUNK}
+TIMING = Timing(sweep=0.5, lease=2, listener_lag=1, forget_senders=2, fresh_slot=0.5, forget_keys=2)
+PATIENCE = 60  # Simulated seconds.
+
+
+class Stage:
+    def __init__(self, world, nursery):
+        self.counts = world.counts
+        self.group = world.coordinators  # Once they have formed, in the order in which clients prefer them.
+        self._world = world
+        self._nursery = nursery
+
+    def wall_clock(self):
+        return 1_000_000 + self._world.clock.now
+
+    async def start(self, *nodes):
+        for node in nodes:
+            node.process, node.role = engine.Process(node.name), None
+            self._nursery.start_soon(self._live, node)
+        await until(lambda: all(node.site for node in nodes))
+
+    async def kill(self, *nodes):
+        for node in nodes:
+            node.process.kill()
+        await until(lambda: not any(node.role for node in nodes))
+
+    @asynccontextmanager
+    async def session(self):
+        host = self._world.host(engine.Process("u1"), TIMING, self.wall_clock)
+        async with open_session(host, self._world.seeds, limits.DEFAULT_TIMEOUT) as session:
+            yield session
+
+    @asynccontextmanager
+    async def client(self):
+        async with self.session() as session:
+            yield tdfs.Client(session)
+
+    async def _live(self, node):
+        engine.CURRENT.set(node.process)
+        with node.process.scope:
+            await node.live(self._world.host(node.process, TIMING, self.wall_clock))
+        node.role = None
+
+
+async def until(condition):
+    give_up_at = trio.current_time() + PATIENCE
+    while not condition():
+        assert trio.current_time() < give_up_at, "the condition never came true"
+        await trio.sleep(0.05)
+
+
+async def ask(session, node, request):
+    (link,) = [link for link in session.peers.links if link.member.name == node.name]
+    return await session.peers.ask(link, FILE, request, session.deadline())
+
+
+def replica(node):
+    return node.site.replicas[FILE]
+
+
+def kept_slots(node):
+    return [learned.chosen.slot for learned in history.slots_after(node.site.replicas.tables, replica(node), 0)]
+
+
+def kept_versions(node):
+    return [stat.version for stat in history.stats_after(node.site.replicas.tables, replica(node), 0)[0]]
+
+
+def play(story, settings):
+    random, clock = Random(0), engine.Clock()
+    shape = {"coordinators": 3, "per_file": 3, "spares": 0, "twopc": 0, "clients": 0}
+    scenario = replace(draw(random), **shape, settings=settings, timing=TIMING, weather=Weather())
+
+    async def main():
+        async with background() as nursery:
+            nursery.start_soon(world.fabric.run)
+            stage = Stage(world, nursery)
+            try:
+                await stage.start(*stage.group)
+                nodes = {node.name: node for node in stage.group}
+                stage.group = [nodes[member.name] for member in stage.group[0].site.peers.view.group(FILE)]
+                await story(stage)
+            finally:
+                for node in stage.group:
+                    node.process.kill()
+
+    with tempfile.TemporaryDirectory(dir=MEMORY) as path, patch.dict(vars(limits), LIMITS), ungrouped():
+        world = World(scenario, random, clock, Trace(clock, None), Path(path))
+        engine.run(main, clock, engine.Scheduler(random))

@@ -1,0 +1,178 @@
+"""Rules that only a long chain of events puts to the test, which random faults seldom make."""
+
+from random import Random
+
+import pytest
+import trio
+
+from tdfs.client.arguments import write_options
+from tdfs.client.upload import Upload
+from tdfs.cluster.config import Settings
+from tdfs.codec import encode
+from tdfs.coordinator.supply import Supply
+from tdfs.entries import Kind
+from tdfs.extents import chunk_id
+from tdfs.net.messages import Voted
+from tdfs.paxos import Accept, Ballot, Prepare, Promise, Proposal
+from tdfs.store.scrubbing import mentioned_chunks
+from tests.log.replayed import parcel
+from tests.sim.stage import CHUNK, FILE, TIMING, ask, kept_slots, kept_versions, play, replica, until
+
+NO_HISTORY = Settings(retention=0)
+SHORT_HISTORY = Settings(retained_versions=4)
+
+
+def ballot_at(time):
+    return Ballot(1, int(time * 1e6), 1)
+
+
+async def come_back_by_snapshot(stage, node, peer):
+    await stage.start(node)
+    await until(lambda: replica(node).slot == replica(peer).slot)
+    assert stage.counts["installed a snapshot"]
+
+
+def test_a_vote_that_follows_the_snapshot_of_a_deleted_file_outlives_a_restart():
+    """A tombstone has one ballot for its promise and its last slot, so on disk the promise could be the higher."""
+
+    async def story(stage):
+        a, b, c = stage.group
+        await stage.kill(c)
+        async with stage.client() as fs:
+            await fs.create(FILE, b"old")
+            await fs.delete(FILE)
+        await until(lambda: not any(replica(node).state.senders or kept_slots(node) for node in (a, b)))
+        high = ballot_at(stage.wall_clock() + 60)
+        async with stage.session() as session:
+            assert isinstance(await ask(session, a, Prepare(high)), Promise)
+        await until(lambda: not a.site.replicas.unfolded())
+        await stage.kill(a, b)
+        await stage.start(a)
+        await come_back_by_snapshot(stage, c, a)
+        assert replica(c).acceptor.learned.ballot == high
+
+        await stage.kill(a)
+        await stage.start(b)
+        async with stage.client() as fs:
+            await fs.create(FILE, b"precious")
+            await stage.kill(b, c)
+        await stage.start(a, c)
+        async with stage.client() as fs:
+            assert await fs.get(FILE) == b"precious"
+
+    play(story, NO_HISTORY)
+
+
+@pytest.mark.parametrize(
+    ("chunks", "delay"),
+    [(3, 0.6 * TIMING.round), (45, 0.4 * TIMING.round)],
+    ids=["each outlasts a request", "together they outlast a lease"],
+)
+def test_an_adopted_value_is_chosen_however_slowly_its_chunks_are_fetched(chunks, delay, monkeypatch):
+    data, fetch = Random(0).randbytes(chunks * CHUNK), Supply._fetch
+
+    async def fetch_slowly(*arguments):
+        await trio.sleep(delay)
+        await fetch(*arguments)
+
+    async def story(stage):
+        a, b, c = stage.group
+        await stage.kill(c)
+        async with stage.session() as session:
+            with Upload(session, FILE) as upload:
+                value = encode((parcel(await upload.take(write_options(Kind.CREATE), 0, data, 0)),))
+                ballot = ballot_at(stage.wall_clock())
+                promise, _ = [await ask(session, node, Prepare(ballot)) for node in (a, b)]
+                assert isinstance(await ask(session, b, Accept(promise.learned, Proposal(ballot, value))), Voted)
+            await stage.kill(a)
+        await stage.start(c)
+        await until(lambda: replica(c).state.stat.exists)
+        assert stage.counts["fetched a chunk"] == chunks
+        async with stage.client() as fs:
+            assert await fs.get(FILE) == data
+
+    monkeypatch.setattr(Supply, "_fetch", fetch_slowly)
+    play(story, Settings())
+
+
+def chunk_files(node):
+    return {file.name: file for file in (node.disk.directory.path / "chunks").iterdir()}
+
+
+def is_whole(node):
+    sound = {chunk_id(file.read_bytes()) for file in chunk_files(node).values()}
+    return all(chunk in sound for chunk, _ in mentioned_chunks(node.site.replicas.database))
+
+
+async def damage_a_chunk_that_no_peer_has(stage):
+    """A snapshot packs small writes into chunks of its own. Return the file's contents."""
+    a, b, c = stage.group
+    await stage.kill(a)
+    async with stage.client() as fs:
+        await fs.create(FILE, Random(0).randbytes(6 * CHUNK))
+        for number in range(6):
+            await fs.write(FILE, number * CHUNK + 3, bytes([number + 1]) * 20)
+        data = await fs.get(FILE)
+    await until(lambda: not (kept_slots(b) or kept_slots(c)))
+    await come_back_by_snapshot(stage, a, b)
+    file = chunk_files(a)[min(chunk_files(a).keys() - chunk_files(b).keys() - chunk_files(c).keys())]
+    file.write_bytes(file.read_bytes()[::-1])
+    assert not is_whole(a)
+    return data
+
+
+def test_a_chunk_that_no_peer_has_is_repaired_from_its_place_in_the_file():
+    async def story(stage):
+        data = await damage_a_chunk_that_no_peer_has(stage)
+        async with stage.client() as fs:
+            assert await fs.get(FILE) == data
+        await until(lambda: is_whole(stage.group[0]))
+        assert stage.counts["repaired a chunk by its place"]
+
+    play(story, NO_HISTORY)
+
+
+def test_a_rename_gets_past_a_damaged_chunk_that_no_peer_has():
+    async def story(stage):
+        data = await damage_a_chunk_that_no_peer_has(stage)
+        async with stage.client() as fs:
+            await fs.rename(FILE, "g")
+            assert await fs.get("g") == data
+
+    play(story, NO_HISTORY)
+
+
+async def write_more_versions_than_are_kept(stage, key=None):
+    """The first of the group misses them all. Return those that the others keep."""
+    a, b, c = stage.group
+    await stage.kill(a)
+    async with stage.client() as fs:
+        for version in range(1, 9):
+            await fs.append(FILE, b"x", create=True, key=key if version == 8 else None)
+            await until(lambda version=version: all(replica(it).recent.base.version == version for it in (b, c)))
+    kept = [4, 5, 6, 7, 8]
+    await until(lambda: kept_versions(b) == kept_versions(c) == kept)
+    return kept
+
+
+def test_a_snapshot_brings_the_history_that_its_source_keeps():
+    async def story(stage):
+        a, b, _ = stage.group
+        kept = await write_more_versions_than_are_kept(stage)
+        await come_back_by_snapshot(stage, a, b)
+        assert kept_versions(a) == kept
+
+    play(story, SHORT_HISTORY)
+
+
+def test_history_is_listed_whole_although_the_first_coordinator_has_only_its_end():
+    async def story(stage):
+        a, b, c = stage.group
+        kept = await write_more_versions_than_are_kept(stage, key="k")
+        await until(lambda: all(replica(it).state.key_horizon for it in (b, c)))  # No snapshot is older than this.
+        await come_back_by_snapshot(stage, a, b)
+        assert kept_versions(a) == kept[-1:]
+        async with stage.client() as fs:
+            assert [it.version async for it in fs.history(FILE)] == kept
+
+    play(story, SHORT_HISTORY)
