@@ -172,8 +172,21 @@ class Database:
         # Our statements are fixed, so what is not the machine's fault is the data's.
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         passing = isinstance(error, OSError) or code in _PASSING_ERRORS
+        if code == sqlite3.SQLITE_FULL and (damage := self._damage_behind_full()):
+            passing, error = False, Damaged(damage)
         self._failure = StoreFailed(str(error)) if passing else Damaged(f"SQLite reports: {error}")
         return self._failure
+
+    def _damage_behind_full(self) -> str | None:
+        """SQLite says "full" of a wild page number too. The check is slow, so a disk that looks full is believed."""
+        if self.directory.space()[1] < limits.FOLD_BYTES:
+            return None
+        try:
+            self._connection.rollback()
+            [(verdict,)] = self._connection.execute("PRAGMA quick_check(1)").fetchall()
+        except sqlite3.Error as error:
+            return str(error) if getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_CORRUPT else None
+        return None if verdict == "ok" else " ".join(verdict.split())
 
 
 _PASSING_ERRORS = (
