@@ -7,7 +7,7 @@ from tdfs.coordinator.site import Caller, Site
 from tdfs.entries import Role
 from tdfs.net import messages
 from tdfs.net.messages import Call
-from tdfs.paxos import Chosen
+from tdfs.paxos import Accept, Chosen
 
 _GOVERNING = messages.Survey | messages.Inventory | messages.Merge | messages.Announce | messages.Pin | messages.Watch
 _WRITING = messages.Proposing | Chosen | messages.PutChunk | messages.Heartbeat
@@ -25,7 +25,7 @@ def rule(site: Site, call: Call, caller: Caller) -> Ruling:
     if not (caller.rights.governs or _allowed(call, caller)):
         return Ruling.DENY
     view, name, request = site.peers.view, call.name, call.request
-    if view.gate is not Gate.OPEN and caller.role is Role.CLIENT and (name or isinstance(request, messages.List)):
+    if view.gate is not Gate.OPEN and _shut_out(view.gate, call, caller):
         return Ruling.REDIRECT
     if name and site.serves(name, call.epoch):
         return Ruling.TAKE
@@ -54,3 +54,15 @@ def _allowed(call: Call, caller: Caller) -> bool:
     if isinstance(request, _WRITING) or (isinstance(request, messages.Hold) and request.chunks):
         return caller.rights.writes and call.name != ROSTER
     return not isinstance(request, _GOVERNING)
+
+
+def _shut_out(gate: Gate, call: Call, caller: Caller) -> bool:
+    if caller.role is Role.CLIENT:
+        return bool(call.name) or isinstance(call.request, messages.List)
+    # A lead that has not heard of the restore would go on writing for clients.
+    return (
+        gate is Gate.CLOSED
+        and caller.role is not Role.RESTORE
+        and isinstance(call.request, Accept)
+        and call.name != ROSTER
+    )

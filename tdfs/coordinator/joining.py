@@ -5,14 +5,13 @@ It is listed with no buckets, so it counts toward no majority until they have mo
 
 import logging
 from collections.abc import Sequence
-from functools import partial
 
 import trio
 
 from tdfs.cluster.address import Address
 from tdfs.cluster.changes import joined
 from tdfs.cluster.config import Founder
-from tdfs.cluster.view import Duty, Member
+from tdfs.cluster.view import Duty, Member, View
 from tdfs.coordinator.identity import Identity
 from tdfs.entries import Role
 from tdfs.errors import ConfigError, OutcomeUnknown, Replaced, Unavailable
@@ -66,16 +65,20 @@ class Joiner:
             await peers.refresh()
             if peers.view.position(me.store_id) is None:
                 await self._check(peers)
-                await amend(access, partial(joined, newcomer=me), host.timing.chore)
+                await amend(access, self._listed, host.timing.chore)
                 host.counts["joined"] += 1
             self._identity.adopt(peers.view)
+
+    def _listed(self, view: View) -> View:
+        old = view.member(self._me.name)
+        if not self._invited and (old is None or old.duty is Duty.LEAVING):
+            raise Obstacle(f"cluster {view.cluster_id} does not list it. To add it, start it with --join")
+        return joined(view, self._me)
 
     async def _check(self, peers: Peers) -> None:
         name = self._me.name
         up = await peers.gather(peers.links, "", Ping(), Pong)
         old = peers.view.member(name)
-        if not self._invited and (old is None or old.duty is Duty.LEAVING):
-            raise Obstacle(f"cluster {peers.view.cluster_id} does not list it. To add it, start it with --join")
         if old and old.duty is not Duty.LEAVING and any(link.member == old for link in up):
             raise ConfigError(f"cluster {peers.view.cluster_id} has a coordinator {name} already, at {old.address}")
         for group in peers.groups.values():

@@ -4,6 +4,7 @@ from functools import partial
 
 import trio
 
+from tdfs.cluster.view import View
 from tdfs.coordinator.lead import Lead
 from tdfs.coordinator.learning import Learning
 from tdfs.coordinator.site import Parked, Site
@@ -27,7 +28,7 @@ class Voting:
         return reply
 
     def accept(self, name: str, request: Accept) -> Reply | Parked:
-        return self._vote(name, request) or partial(self._vote_when_caught_up, name, request)
+        return self._vote(name, request) or partial(self._vote_when_caught_up, name, request, self._site.peers.view)
 
     def recall(self, name: str) -> Recalled:
         acceptor = self._site.replicas[name].acceptor
@@ -43,7 +44,7 @@ class Voting:
         host.counts["rejected a ballot"] += reply is not None
         return reply
 
-    async def _vote_when_caught_up(self, name: str, request: Accept) -> Reply:
+    async def _vote_when_caught_up(self, name: str, request: Accept, view: View) -> Reply:
         site, after = self._site, request.after
         if site.replicas[name].slot < after.slot:
             site.host.counts["lagged behind an accept"] += 1
@@ -58,6 +59,6 @@ class Voting:
             # The fetch may take far longer than the proposer waits, so it goes on without this request.
             with trio.move_on_after(site.host.timing.round / 2):
                 await self._supply.obtain_in_background(name, chunks)
-        if not site.serves(name, request.proposal.ballot.epoch):
-            return Declined()  # The bucket was sealed meanwhile.
+        if site.peers.view is not view:
+            return Declined()  # The bucket may have been sealed meanwhile.
         return self._vote(name, request) or Declined()

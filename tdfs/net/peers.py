@@ -18,7 +18,20 @@ from tdfs.host import Host
 from tdfs.net.discovery import Found
 from tdfs.net.greeting import Hello
 from tdfs.net.link import Link
-from tdfs.net.messages import Call, Gone, Hold, Kept, Ping, Progress, Progressed, PutChunk, Redirect, Reply, Request
+from tdfs.net.messages import (
+    Announce,
+    Call,
+    Gone,
+    Hold,
+    Kept,
+    Ping,
+    Progress,
+    Progressed,
+    PutChunk,
+    Redirect,
+    Reply,
+    Request,
+)
 from tdfs.paxos import majority
 from tdfs.tasks import Signal, background
 
@@ -308,6 +321,9 @@ class Round:
             if reply.number > self._peers.view.number:
                 with suppress(Malformed):
                     self._peers.adopt(decode_view(reply.view))
+            elif reply.number < self._peers.view.number and self._peers.role is Role.COORDINATOR:
+                # It may know none of today's members, and so have nobody to ask.
+                self._peers.tell([link], "", Announce(self._peers.view))
             self._over |= self.outdated
         elif reply is not None and not self._over:
             self._over = self._tally(link, reply)

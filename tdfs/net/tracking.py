@@ -13,20 +13,19 @@ from tdfs.net.peers import Peers
 
 
 async def track_views(peers: Peers, seeds: Sequence[Address]) -> None:
-    """Ask the members in turn. When none of them answers, go back to the seeds."""
+    """Ask the members in turn. While a majority is out of reach, the view may be the cause, so try the seeds too."""
     timing = peers.host.timing
-    turn, failures = peers.host.random.randrange(len(peers.links)), 0
+    turn, seeds_due_at = peers.host.random.randrange(len(peers.links)), 0.0
     await trio.sleep(timing.patrol)  # A brief client need not bother.
     with suppress(Replaced):
         while True:
             turn, view = turn + 1, peers.view
             link = peers.links[turn % len(peers.links)]
             answered = await peers.ask(link, "", GetView(), trio.current_time() + timing.poll + timing.round)
-            failures = 0 if answered or peers.view is not view else failures + 1
-            if failures >= len(peers.links):
-                failures = 0
+            if trio.current_time() >= seeds_due_at and not all(it.reachable() for it in peers.groups.values()):
                 await _start_over(peers, seeds)
-            elif failures:
+                seeds_due_at = trio.current_time() + timing.round
+            if not answered and peers.view is view:
                 await trio.sleep(timing.redial)
 
 

@@ -12,7 +12,6 @@ from tdfs.coordinator.joining import Joiner
 from tdfs.coordinator.merging import Merging
 from tdfs.coordinator.reading import Reading
 from tdfs.coordinator.site import Site
-from tdfs.coordinator.voting import Voting
 from tdfs.net.channel import Channel
 from tdfs.paxos import Acceptor, Proposer
 from tdfs.quorum.lanes import Lane
@@ -170,9 +169,6 @@ STORAGE_BUGS = {
 
 MOVE_BUGS = {
     "a move without the seal": [Edit(Site._take_view, " and number not in view.moving", "")],
-    "a vote that slips past the seal": [
-        Edit(Voting._vote_when_caught_up, "if not site.serves(name, request.proposal.ballot.epoch):", "if False:"),
-    ],
     "a merge that drops accepted values": [Edit(Merging._take_file, "if vote.accepted and ", "if False and ")],
     "a merge from a minority": [Edit(Merging._merge, "majority(len(old))", "1")],
     "a read at an old epoch": [
