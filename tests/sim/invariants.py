@@ -109,6 +109,7 @@ def watch_views(world: World) -> Iterator[None]:
 
     def save(identity, record):
         real_save(identity, record)
+        nodes[record.name].store_id = record.store_id
         if record.formed:
             if views.setdefault(record.view.number, record.view) != record.view:
                 raise Broken(f"{record.name} has {record.view}, and another has {views[record.view.number]}")
