@@ -55,6 +55,8 @@ class Database:
         self._failure: Exception | None = None
         self._changes = 0  # At the last `shrink`.
         self._shrunk = False
+        # First of all: even a look at the database changes it, and another layout would pass for damage.
+        _refuse_newer(directory, directory.marked_format())
         try:
             directory.check()
             check_wal(directory.database.with_name(f"{directory.database.name}-wal"))
@@ -86,7 +88,7 @@ class Database:
         self.query("PRAGMA wal_checkpoint(TRUNCATE)")
         try:
             migrations.apply(sqlite_utils.Database(self._connection, execute_plugins=False))
-            directory.mark_used()
+            directory.mark_used(FORMAT_VERSION)
         except (OSError, sqlite3.Error, KeyError, UnicodeDecodeError) as error:  # The last two: a damaged schema.
             raise self._fail(error) from error
         # History is checked as it is read. Votes are checked now: a lost row would go unnoticed later.
@@ -98,11 +100,7 @@ class Database:
         version = self.get("format", Decoder[int](int))
         if version is None:
             raise Damaged("the format version is missing")
-        if version > FORMAT_VERSION:
-            raise ConfigError(
-                f"the data directory {directory.path} has format {version}, "
-                f"and this tdfs reads up to format {FORMAT_VERSION}: upgrade tdfs"
-            )
+        _refuse_newer(directory, version)
 
     def close(self) -> None:
         self._connection.close()
@@ -187,6 +185,14 @@ class Database:
         except sqlite3.Error as error:
             return str(error) if getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_CORRUPT else None
         return None if verdict == "ok" else " ".join(verdict.split())
+
+
+def _refuse_newer(directory: Directory, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise ConfigError(
+            f"the data directory {directory.path} has format {version}, "
+            f"and this tdfs reads up to format {FORMAT_VERSION}: upgrade tdfs"
+        )
 
 
 _PASSING_ERRORS = (

@@ -40,9 +40,16 @@ class Directory:
                 if not _SQLITE_HEADER.match(file.read(100)):
                     raise Damaged("the database is empty, or its header is damaged")
 
-    def mark_used(self) -> None:
-        if not self.used:
-            self._used.touch()
+    def marked_format(self) -> int:
+        """The format, as far as it can be told without opening the database. 0 if the mark is missing or torn."""
+        try:
+            return int.from_bytes(unseal(("format",), self._used.read_bytes()))
+        except (OSError, Damaged):
+            return 0
+
+    def mark_used(self, format: int) -> None:
+        if self.marked_format() != format:
+            self._used.write_bytes(seal(("format",), format.to_bytes(2)))
             sync_directory(self.path)
             sync_directory(self.path.resolve().parent)
 
