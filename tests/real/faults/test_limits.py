@@ -30,7 +30,8 @@ def _capped(tmp_path_factory):
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2 * limits.CONNECTIONS), hard))
     with open_cluster(tmp_path_factory.mktemp("capped"), coordinators=1, per_file=1, twopc=0, start=False) as cluster:
-        run_under(cluster, "c1", "prlimit", f"--as={MEMORY_CAP}")
+        # glibc would reserve 64 MiB for each thread, and the slower the disk, the more threads there are.
+        run_under(cluster, "c1", "env", "MALLOC_ARENA_MAX=2", "prlimit", f"--as={MEMORY_CAP}")
         cluster.restart("c1")
         cluster.wait_ready()
         yield cluster
