@@ -44,6 +44,17 @@ _HISTOGRAMS: dict[Measure, tuple[str, Sequence[float]]] = {
     Measure.LISTENER_LAG_VERSIONS: ("How far a listener is behind when it asks.", (0, 1, 4, 16, 64, 256, 1024, 4096)),
 }
 
+# These are served from the start, as zero. A monitor sees no rise in a counter that first appears with one.
+_WATCHED_EVENTS = (
+    "rejected a ballot",
+    "queued at the lead",
+    "a file's transaction aborted",
+    "denied a request",
+    "dropped a damaged chunk",
+    "finished a scrub",
+    "gave up on a member",
+)
+
 
 class Histograms:
     """A `Meter`."""
@@ -99,7 +110,7 @@ class _Figures(Collector):
 
     def collect(self) -> Iterator[Metric]:
         events = CounterMetricFamily("tdfs_events", "How often each path off the fast one has run.", labels=["event"])
-        for event, count in sorted(self.counts.items()):
+        for event, count in sorted((dict.fromkeys(_WATCHED_EVENTS, 0) | self.counts).items()):
             events.add_metric([event], count)
         yield events
         for name, value in sorted(self.gauges.items()):

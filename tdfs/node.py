@@ -19,11 +19,11 @@ from tdfs.cli.exits import run_program
 from tdfs.cli.options import Target, connection_options
 from tdfs.cluster.address import Address, parse_address, parse_addresses
 from tdfs.cluster.config import ClusterConfig, Joining, checked_founder, load_config
-from tdfs.coordinator.role import Coordinator
 from tdfs.entries import Role
 from tdfs.errors import ConfigError
 from tdfs.host import Host, Network
 from tdfs.meter import Gauges, Health
+from tdfs.net.peers import Peers
 from tdfs.net.tls import Tls, open_network
 from tdfs.rights import Rights
 from tdfs.store.directory import lock_directory
@@ -98,7 +98,8 @@ def node(
 
     if role == Role.TWOPC:
         name = name or f"twopc-{host.new_id()[:8]}"
-        run(partial(run_twopc, host, target.seeds(), name), dict, lambda: None)
+        reach = _Reach()
+        run(partial(run_twopc, host, target.seeds(), name, reach.follow), dict, reach.problem)
         return 0
 
     if not (name and data and bool(target.cluster) != bool(join)):
@@ -108,6 +109,11 @@ def node(
     if isinstance(config, ClusterConfig):
         config.founder(name)  # Before the directory is made.
     _allow_connections()
+    # sqlite-utils imports these if they are installed, which would double the start-up time and the memory.
+    for unused in {"numpy", "pandas"} - sys.modules.keys():
+        sys.modules[unused] = None  # type: ignore[assignment]
+    from tdfs.coordinator.role import Coordinator
+
     with lock_directory(data) as directory:
         coordinator = Coordinator(host, config, name, directory)
         run(partial(coordinator.run, address), coordinator.gauges, coordinator.health)
@@ -128,6 +134,22 @@ def _node_network(target: Target, role: str, insecure: bool) -> Network:
     if isinstance(network, Tls) and (rights := network.own_rights()) is not Rights.NODE:
         raise ConfigError(f"--role {role} needs a node certificate, and the role of this one is {rights or 'missing'}")
     return network
+
+
+class _Reach:
+    """A twopc node is healthy while it reaches a majority of every group."""
+
+    def __init__(self) -> None:
+        self._peers: Peers | None = None
+
+    def follow(self, peers: Peers) -> None:
+        self._peers = peers
+
+    def problem(self) -> str | None:
+        if self._peers is None:
+            return "it has not reached the cluster yet"
+        lost = (group for group in self._peers.groups.values() if not group.reachable())
+        return next((f"some files are unavailable to it: {group.trouble()}" for group in lost), None)
 
 
 class _Exporter:

@@ -7,7 +7,7 @@ logs, so any number of resolvers agree without knowing of each other.
 import logging
 import math
 from collections import OrderedDict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -22,7 +22,7 @@ from tdfs.log import Lock
 from tdfs.net.discovery import discover
 from tdfs.net.link import Link
 from tdfs.net.messages import Lease, Leased, Pong, Read, Reply, Settle, Unresolved, Watch
-from tdfs.net.peers import Round
+from tdfs.net.peers import Peers, Round
 from tdfs.quorum.access import Access
 from tdfs.quorum.reader import STAT
 from tdfs.tasks import Chores, background, each
@@ -164,7 +164,9 @@ class Resolver:
         return self._cases[tx]
 
 
-async def run_twopc(host: Host, seeds: Sequence[Address], node: str) -> None:
+async def run_twopc(
+    host: Host, seeds: Sequence[Address], node: str, connected: Callable[[Peers], None] = lambda peers: None
+) -> None:
     """The twopc role: listen to every coordinator for open transactions, and resolve them."""
     while True:
         try:
@@ -176,6 +178,7 @@ async def run_twopc(host: Host, seeds: Sequence[Address], node: str) -> None:
         with suppress(Replaced):
             async with background() as nursery:
                 access = Access(host, nursery, found, Role.TWOPC, node, seeds)
+                connected(access.peers)
                 await access.peers.with_each(partial(_listen, access, Resolver(access), Chores(nursery)))
 
 

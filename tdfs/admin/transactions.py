@@ -1,25 +1,40 @@
 """Aborting a transaction whose owner is alive, and stuck."""
 
+import trio
+
 from tdfs.client.session import Session
 from tdfs.entries import Phase, Standing, TryTXAbort
-from tdfs.errors import Error
+from tdfs.errors import Error, OutcomeUnknown
 from tdfs.net.messages import Report, Status
+from tdfs.quorum.reader import STAT
 from tdfs.tasks import each
 
 
 async def abort_transaction(session: Session, tx: str) -> None:
     """It does what an expiry does, so it cannot undo a commit."""
     session.peers.check_rights(governing=True)
+    known: set[str] = set()
     phases: dict[str, Phase] = {}
 
     async def stop(name: str) -> None:
         (result,) = await session.access.writer.send(name, [TryTXAbort(tx)], session.deadline())
         assert isinstance(result, Standing)
         phases[name] = result.phase
+        if result.phase is Phase.VOTED:  # The votes lead to the files that can still refuse.
+            lock = (await session.access.reader.latest(name, STAT, session.deadline())).lock
+            known.update(lock.files if lock and lock.tx == tx else ())
 
-    while names := [name for name in await _some_files(session, tx) if name not in phases]:
-        await each(stop, names)
-        await each(lambda name: session.resolver.resolve(name, session.deadline()), names)
+    # A report lists only the first few files, and may still list those that have just been freed.
+    deadline = session.deadline()
+    while listed := await _some_files(session, tx):
+        known.update(listed)
+        while names := sorted(known - phases.keys()):
+            await each(stop, names)
+            deadline = session.deadline()
+        await each(lambda name: session.resolver.resolve(name, session.deadline()), listed)
+        if trio.current_time() >= deadline:
+            raise OutcomeUnknown(f"a coordinator still lists transaction {tx}: see `tdfs status`")
+        await session.host.back_off()
     if not phases:
         raise Error(f"no transaction {tx!r} is open: `tdfs status` lists those that are")
     if Phase.ABORTING not in phases.values():

@@ -9,7 +9,7 @@ from typing import Any
 import trio
 
 from tdfs.cluster.address import Address
-from tdfs.cluster.config import ClusterConfig, Joining
+from tdfs.cluster.config import ClusterConfig, Joining, Settings
 from tdfs.cluster.view import View
 from tdfs.coordinator.door import Door
 from tdfs.coordinator.founding import Founding, introduction
@@ -147,7 +147,7 @@ class Coordinator:
         if self._file and self._file.per_file != view.per_file:
             wanted = self._file.per_file
             raise ConfigError(f"the cluster formed with per_file = {view.per_file}, which cannot become {wanted}")
-        if self._file and self._file.settings != view.settings:
+        if self._file and self._file.settings not in (view.settings, Settings()):
             logger.warning("the cluster's own settings hold, not those in the cluster file: see `tdfs settings`")
 
     def _open_door(self, nursery: trio.Nursery) -> Door:

@@ -5,13 +5,16 @@ import pytest
 
 import tdfs
 from tdfs.certs import Authority
+from tdfs.client.session import open_session
+from tdfs.host import Host
+from tdfs.net.tls import Tls
 from tdfs.rights import Rights
 from tests.real.harness import LOOPBACK, PATIENCE, Cluster, reserve_ports
 
 
 class SecureCluster(Cluster):
-    def __init__(self, path, ports, certs):
-        super().__init__(path, ports)
+    def __init__(self, path, ports, certs, **shape):
+        super().__init__(path, ports, **shape)
         self.certs = certs
         self.metrics = {"c1": f"{LOOPBACK}:{ports[-1]}", "twopc1": f"{LOOPBACK}:{ports[-2]}"}
 
@@ -21,6 +24,9 @@ class SecureCluster(Cluster):
 
     def connect(self, timeout=PATIENCE, role="read-write"):
         return tdfs.connect(self.seeds, timeout=timeout, tls=self.certs / f"{role}.pem")
+
+    def session(self, role):
+        return open_session(Host(Tls(self.certs / f"{role}.pem")), self.addresses, PATIENCE)
 
 
 @pytest.fixture(autouse=True)
@@ -59,3 +65,12 @@ def _secure_cluster(tmp_path_factory, certs):
 def secure(_secure_cluster):
     yield _secure_cluster
     _secure_cluster.check_logs()
+
+
+@pytest.fixture
+def unhurried(tmp_path, ports, certs):
+    """A cluster that finishes no slot and no transaction unless it is asked to."""
+    timing = {"stalled_slot": 1e6, "grace": 1e6}
+    with closing(SecureCluster(tmp_path / "unhurried", ports, certs, twopc=0, timing=timing)) as cluster:
+        cluster.restart(*cluster.coordinators)
+        yield cluster
