@@ -75,6 +75,7 @@ class Client(Files):
 
     def _recall(self, name: str) -> bytes | None:
         name = normalise(name)
+        self._session.peers.check()
         cached = self._session.cache.get(name)
         if cached and not cached.exists:
             raise not_found(name)
