@@ -76,7 +76,7 @@ def unpack(file: BinaryIO) -> Iterator[Record]:
         digest.update(data)
         return data
 
-    if (start := file.read(len(MAGIC))) != MAGIC:
+    if not MAGIC.startswith(start := file.read(len(MAGIC))):
         raise BadBackup("it is not a tdfs backup")
     digest.update(start)
     if (version := int.from_bytes(take(2))) > FORMAT_VERSION:

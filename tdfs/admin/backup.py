@@ -93,8 +93,8 @@ async def _read_file(source: Source) -> AsyncIterator[Record]:
     first = await source.page(0, limits.READ_BYTES)
     stat = first.stat
     yield File(name, stat.version, stat.exists, stat.size, stat.modified)
-    if first.data:
-        yield Data(0, first.data)
+    if data := first.data.strip(b"\0"):  # A page does not say where its holes are.
+        yield Data(len(first.data) - len(first.data.lstrip(b"\0")), data)
     source = replace(source, stat=stat)
     async for span in filled_spans(source, len(first.data)):
         offset = span.start

@@ -52,9 +52,7 @@ async def _begin_era(session: Session, summary: Summary) -> int:
         if name := await _any_file(session):
             await amend(session.access, partial(amended, gate=Gate.OPEN), session.timeout)
             raise _not_empty(name)
-    # The random part keeps two restores of one backup apart too.
-    gaps = max(summary.highest_version, session.peers.view.era.base) // limits.RESTORE_GAP + 2
-    base = (gaps + session.host.random.randrange(1000)) * limits.RESTORE_GAP
+    base = base_version(summary, session.peers.view.era.base, session.host.wall_clock())
 
     def begin(view: View) -> View:
         if view.gate is Gate.OPEN:
@@ -64,6 +62,15 @@ async def _begin_era(session: Session, summary: Summary) -> int:
     with suppress(Replaced, OutcomeUnknown):  # Success ends this session too. The next one shows the outcome.
         await amend(session.access, begin, session.timeout)
     return base
+
+
+def base_version(summary: Summary, earlier_base: int, now: float) -> int:
+    """The gap holds whatever the clock says. The clock keeps this restore apart from others that it cannot know of.
+
+    No file gains a version each microsecond, so versions that start at the time never catch up with it.
+    """
+    above = max(summary.highest_version, earlier_base) + limits.RESTORE_GAP
+    return max(above + int(abs(now - summary.time) * 1e6), int(now * 1e6))
 
 
 async def _any_file(session: Session) -> str | None:

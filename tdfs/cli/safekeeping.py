@@ -13,7 +13,7 @@ import trio
 from tdfs.admin.archive import Summary, verify
 from tdfs.admin.backup import Sink, back_up
 from tdfs.admin.check import Check, Finding
-from tdfs.admin.health import examine
+from tdfs.admin.health import Health, examine
 from tdfs.admin.restore import restore as restore_backup
 from tdfs.admin.salvage import Losses, Salvage
 from tdfs.cli.command import command, json_option
@@ -22,7 +22,9 @@ from tdfs.cli.options import Target
 from tdfs.cli.printable import printable, quoted_name
 from tdfs.cli.reports import Report
 from tdfs.cli.streams import Output
+from tdfs.cluster.view import Gate
 from tdfs.entries import Role
+from tdfs.errors import Error, Unavailable
 from tdfs.store.directory import sync_directory
 
 file_argument = click.argument("file", type=Path)
@@ -65,11 +67,14 @@ async def recover(file: Path, as_json: bool) -> None:
     """
     async with _saving(file) as sink, Target.current().open(Role.RESTORE) as session:
         health = await examine(session)
-        up = {node.member.store_id for node in health.nodes if node.report}
+        if health.view.gate is Gate.LOADING:
+            raise Error("a restore into this cluster has not finished: restore that backup into a new cluster")
+        if not (up := {node.member.store_id for node in health.nodes if node.report}):
+            raise Unavailable("no coordinator answered in time")
         salvage = Salvage(session, [link for link in session.peers.links if link.member.store_id in up])
         summary = await salvage.run(sink)
     text, data = _of_summary("saved", summary)
-    losses = _of_losses(salvage.losses, health.copies())
+    losses = _of_losses(salvage.losses, health)
     await Output().write(Report(f"{losses.text}\n{text}", data | losses.data).encode(as_json))
 
 
@@ -116,9 +121,13 @@ def _of_summary(verb: str, summary: Summary) -> Report:
     return Report(f"{verb} {summary.files} files of {summary.size} bytes in all", data)
 
 
-def _of_losses(losses: Losses, copies: list[int]) -> Report:
+def _of_losses(losses: Losses, health: Health) -> Report:
+    copies = health.copies()
     gone = copies.count(0)
-    lines = [f"may lack its latest writes: {quoted_name(name)}" for name in sorted(losses.doubtful)]
+    survivors = [node.member.name for node in health.nodes if node.report]
+    missing = [node.member.name for node in health.nodes if not node.report]
+    lines = [f"read from {', '.join(survivors)}" + (f"; no answer from {', '.join(missing)}" if missing else "")]
+    lines += [f"may lack its latest writes: {quoted_name(name)}" for name in sorted(losses.doubtful)]
     lines += [f"has zeros for lost bytes: {quoted_name(name)}: {why}" for name, why in losses.unreadable.items()]
     lines += [f"left out, though it may have committed: transaction {printable(tx)}" for tx in sorted(losses.dropped)]
     if gone:
@@ -130,7 +139,7 @@ def _of_losses(losses: Losses, copies: list[int]) -> Report:
         "transaction may be there in part. Files that kept a majority lack only what is written during this command."
     )
     data = {"doubtful": sorted(losses.doubtful), "unreadable": losses.unreadable, "dropped": sorted(losses.dropped)}
-    return Report("\n".join(lines), {**data, "lost_buckets": gone})
+    return Report("\n".join(lines), {**data, "lost_buckets": gone, "survivors": survivors, "missing": missing})
 
 
 COMMANDS = [backup, restore, recover, check]

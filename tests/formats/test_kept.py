@@ -1,0 +1,48 @@
+"""Every release opens the data directories and the backups that earlier ones wrote."""
+
+import json
+import shutil
+
+import pytest
+
+from tdfs.entries import Phase, Stat
+from tests.formats import reading
+from tests.formats.reading import HERE, SETTINGS, SINGLE, start_on_copy
+from tests.formats.write import CURRENT
+from tests.real.backup.tools import restored
+from tests.real.harness import open_cluster
+from tests.store.sample import opened
+
+each_kept = pytest.mark.parametrize("kept", sorted(HERE.glob("store*-backup*")), ids=lambda path: path.name)
+
+
+def expected(kept):
+    return json.loads((kept / "expected.json").read_text())
+
+
+async def test_the_current_formats_are_kept_with_a_bit_of_everything(tmp_path):
+    with opened(shutil.copytree(CURRENT / "store", tmp_path / "store")) as replicas:
+        assert {"ledger", "unfolded", "undecided/a"} <= set(replicas.unfolded())
+        assert replicas["ledger"].stored and not replicas["unfolded"].stored
+        assert replicas["voted/a"].state.lock.phase is Phase.VOTED
+        assert replicas["tombstone"].stored and replicas["tombstone"].state.stat == Stat(False, 2)
+        assert list(replicas.chunks.on_disk())
+    contents = {name: file["contents"] for name, file in expected(CURRENT)["files"].items()}
+    assert (contents["ledger"], contents["unfolded"]) == ("firstsecondthird", "only in the journal")
+    assert [contents[f"{tx}/{it}"] for tx in ("voted", "undecided") for it in "ab"] == ["new", "new", "old", "old"]
+
+
+@each_kept
+async def test_a_kept_data_directory_serves_all_that_it_did(kept, tmp_path):
+    with open_cluster(tmp_path, start=False, **SINGLE, **SETTINGS) as cluster:
+        start_on_copy(cluster, kept / "store")
+        async with cluster.connect() as fs:
+            assert await reading.everything(fs) == expected(kept)
+
+
+@each_kept
+async def test_a_kept_backup_restores_all_that_it_did(kept, tmp_path):
+    with open_cluster(tmp_path, **SINGLE) as cluster:
+        async with restored(cluster, kept / "backup") as fs:
+            assert await reading.keys(fs) == expected(kept)["keys"]
+            assert await reading.files(fs) == expected(kept)["files"]

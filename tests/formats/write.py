@@ -1,0 +1,88 @@
+"""Write a data directory, a backup, and what both hold: `python -m tests.formats.write`.
+
+It replaces the set for the current format versions. Once those are released, never run it for them again.
+"""
+
+import json
+import shutil
+import tempfile
+from pathlib import Path
+
+import trio
+
+from tdfs.admin import archive
+from tdfs.entries import Forget
+from tdfs.limits import INLINE_BYTES
+from tdfs.net.messages import Survey
+from tdfs.quorum.reader import STAT
+from tdfs.store import database
+from tests.formats.reading import HERE, SETTINGS, SINGLE, everything, start_on_copy
+from tests.real.backup.tools import IDLE, save, session_of, vote
+from tests.real.harness import eventually_async, open_cluster
+from tests.real.inspection import inspect
+
+CURRENT = HERE / f"store{database.FORMAT_VERSION}-backup{archive.FORMAT_VERSION}"
+
+
+async def write_folded(cluster):
+    async with cluster.connect() as fs, session_of(cluster) as session, inspect(cluster) as inspector:
+        await fs.create("empty")
+        await fs.create("é/a b", "one")
+        await fs.put("é/a b", "two")
+        await fs.create("chunked", b"chunk " * (INLINE_BYTES // 6 + 1))
+        await fs.write("chunked", 10, "patch")
+        await fs.write("sparse", 5000, "past a hole", create=True)
+        await fs.truncate("sparse", 9000)
+        for key in ("first", "second"):
+            await fs.append("ledger", key, key=key, create=True)
+        await fs.append("deleted", "last", key="last", create=True)
+        await fs.delete("deleted")
+        for name in ("voted/a", "voted/b", "undecided/a", "undecided/b", "tombstone"):
+            await fs.create(name, "old")
+        await fs.delete("tombstone")
+        slot = (await session.access.reader.latest("tombstone", STAT, session.deadline())).slot
+        await session.access.writer.send("tombstone", [Forget(horizon=slot)], session.deadline())
+
+        async def folded():
+            """A survey lists only what is folded."""
+            request = Survey(session.peers.view.members[0].store_id, 0, False)
+            return (await inspector.ask("c1", "", request)).slots.get("tombstone") == slot + 1
+
+        await eventually_async(folded)
+
+
+async def write_unfolded(cluster):
+    async with cluster.connect() as fs, session_of(cluster) as session:
+        await fs.append("ledger", "third", key="third")
+        await fs.create("unfolded", "only in the journal")
+        await vote(session, "committed", ["voted/a", "voted/b"], ["voted/a", "voted/b"])
+        await vote(session, "undecided", ["undecided/a", "undecided/b"], ["undecided/a"])
+
+
+async def describe(cluster, target):
+    await save(cluster, target / "backup")
+    async with cluster.connect() as fs:
+        (target / "expected.json").write_text(json.dumps(await everything(fs), indent=1) + "\n")
+
+
+def main():
+    with tempfile.TemporaryDirectory() as scratch:
+        draft = Path(scratch, "draft")
+        with open_cluster(Path(scratch, "writer"), **SINGLE, **SETTINGS) as cluster:
+            trio.run(write_folded, cluster)
+            cluster.stop("c1")
+            cluster.timing = IDLE | {"fold": 1e6}
+            cluster.restart("c1")
+            trio.run(write_unfolded, cluster)
+            cluster.kill("c1")
+            shutil.copytree(cluster.path / "c1", draft / "store")
+        with open_cluster(Path(scratch, "reader"), start=False, **SINGLE, **SETTINGS) as cluster:
+            start_on_copy(cluster, draft / "store")
+            trio.run(describe, cluster, draft)
+        shutil.rmtree(CURRENT, ignore_errors=True)
+        shutil.copytree(draft, CURRENT)
+    print(f"wrote {CURRENT}")
+
+
+if __name__ == "__main__":
+    main()
