@@ -12,6 +12,8 @@ import trio
 
 from tdfs.cluster.address import Address
 from tdfs.net.frames import HEADER_BYTES
+from tdfs.net.messages import Announce, decode_calls
+from tdfs.paxos import Chosen
 from tdfs.rights import Rights
 from tests.sim.engine import Clock, Process
 from tests.sim.scenario import Weather
@@ -97,7 +99,7 @@ class End(trio.abc.Stream):
             self.reset()
         elif self._frames == 1:
             self._transmit(frame)  # The greeting is what makes it a connection.
-        elif fabric.chance(weather.loss):
+        elif fabric.chance(weather.loss) or (self.dialled and fabric.chance(weather.news_loss) and _is_news(frame)):
             fate = "lost"
         elif fabric.chance(weather.reordering):
             fate = "reordered"
@@ -172,6 +174,10 @@ class End(trio.abc.Stream):
     async def aclose(self) -> None:
         self.close()
         await trio.lowlevel.checkpoint()
+
+
+def _is_news(frame: bytes) -> bool:
+    return all(isinstance(call.request, Chosen | Announce) for call in decode_calls(frame[HEADER_BYTES:]))
 
 
 class Listener(trio.abc.Listener):

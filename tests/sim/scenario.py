@@ -53,6 +53,7 @@ class Weather:
 
     delay: float = 0.001
     loss: float = 0.0
+    news_loss: float = 0.0  # Of a frame that only says what was chosen, or which view holds.
     duplication: float = 0.0
     reordering: float = 0.0
     stall: float = 0.0
@@ -106,6 +107,7 @@ def _with_changes(scenario: Scenario, random: Random) -> Scenario:
     return replace(
         scenario,
         spares=random.randint(1, 3),
+        weather=replace(scenario.weather, news_loss=0.0 if scenario.gentle else random.choice([0.0, 0.7, 1.0])),
         faults=scenario.faults | changes | {"join": sum(changes.values())},
         fault_gap=min(scenario.fault_gap, 0.2),
         settings=structs.replace(scenario.settings, heal_after=random.choice([0.2, limits.HEAL_AFTER])),
