@@ -3,7 +3,7 @@ BIN := .venv/bin
 SEEDS ?= 1000
 SECONDS ?= 600
 
-.PHONY: run test bench bench-storage sim sim-replay sim-planted soak fuzz
+.PHONY: run test bench bench-reports bench-storage sim sim-replay sim-planted soak fuzz
 
 run: .venv/.run
 	@$(BIN)/tdfs local --dir data/local
@@ -14,8 +14,13 @@ test: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/pytest -n auto --dist worksteal
 
-bench: .venv/.run
-	@$(BIN)/python -m benchmarks
+# For example: make bench ARGS="--rows writes,reads --systems tdfs,etcd". See ARGS=--help.
+bench: .venv/.bench
+	@$(BIN)/python -m benchmarks $(ARGS)
+
+bench-reports: .venv/.run
+	@for part in startup transfer tls aio entries files coordinators endurance; do \
+		printf '\n## %s\n\n' $$part; $(BIN)/python -m benchmarks $$part $(ARGS) || exit; done
 
 bench-storage: .venv/.run
 	@$(BIN)/python -m benchmarks.storage
@@ -46,4 +51,8 @@ fuzz: .venv/.dev
 
 .venv/.dev: .venv/.run
 	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]' </dev/null >&2
+	@touch $@
+
+.venv/.bench: .venv/.run
+	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[bench]' </dev/null >&2
 	@touch $@

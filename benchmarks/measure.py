@@ -1,38 +1,66 @@
 """Timing callers that each make one call after another."""
 
-import statistics
+import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
-import trio
+from benchmarks import loops
+
+Call = Callable[[int], Awaitable[object]]  # It is given the caller's number.
 
 
 @dataclass(frozen=True)
 class Sample:
-    calls: list[int]  # Made by each caller, those of the warm-up included.
-    rate: float
-    p50: float
-    p99: float
+    calls: list[int]  # Made by each caller.
+    latencies: list[float]
+    seconds: float
+    cpu: float  # Seconds that the callers' processes used, in all their threads.
+
+    @property
+    def rate(self) -> float:
+        return len(self.latencies) / self.seconds
+
+    @property
+    def p50(self) -> float:
+        return self.percentile(50)
+
+    @property
+    def p99(self) -> float:
+        return self.percentile(99)
+
+    def percentile(self, percent: float) -> float:
+        """By nearest rank, so it is always the time of a real call."""
+        return sorted(self.latencies)[math.ceil(len(self.latencies) * percent / 100) - 1]
 
 
-async def measure(call: Callable[[int], Awaitable[object]], callers: int, seconds: float) -> Sample:
-    """`call` is given the caller's number. A first call by each is not timed."""
+def merge(samples: Sequence[Sample]) -> Sample:
+    """Of processes that started together."""
+    return Sample(
+        [calls for sample in samples for calls in sample.calls],
+        [latency for sample in samples for latency in sample.latencies],
+        max(sample.seconds for sample in samples),
+        sum(sample.cpu for sample in samples),
+    )
+
+
+async def keep_calling(call: Call, callers: Sequence[int], seconds: float) -> Sample:
+    """Each caller makes at least one call, and finishes the one that it is in when the time is up."""
     latencies: list[float] = []
-    calls = [1] * callers
+    calls = dict.fromkeys(callers, 0)
 
-    async def keep_calling(caller: int) -> None:
-        while (before := time.perf_counter()) < start + seconds:
+    async def work(caller: int) -> None:
+        while (before := time.perf_counter()) < start + seconds or not calls[caller]:
             await call(caller)
             latencies.append(time.perf_counter() - before)
             calls[caller] += 1
 
-    for caller in range(callers):
-        await call(caller)
-    start = time.perf_counter()
-    async with trio.open_nursery() as nursery:
-        for caller in range(callers):
-            nursery.start_soon(keep_calling, caller)
-    elapsed = time.perf_counter() - start
-    percentiles = statistics.quantiles(latencies, n=100)
-    return Sample(calls, len(latencies) / elapsed, percentiles[49], percentiles[98])
+    start, cpu = time.perf_counter(), time.process_time()
+    await loops.for_all(work, callers)
+    return Sample(list(calls.values()), latencies, time.perf_counter() - start, time.process_time() - cpu)
+
+
+async def measure(call: Call, callers: int, seconds: float) -> Sample:
+    """A first call by each is not timed."""
+    await keep_calling(call, range(callers), 0)
+    return await keep_calling(call, range(callers), seconds)
