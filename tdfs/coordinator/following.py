@@ -35,7 +35,8 @@ class Following:
         return [link.member.store_id for link, gained in self._level.items() if gained == self._gained()]
 
     def lag(self) -> float:
-        return trio.current_time() - min(self._behind_since.values(), default=trio.current_time())
+        now = trio.current_time()
+        return now - min(self._behind_since.values(), default=now)
 
     def stamp(self, link: Link) -> int:
         """We have learned all that the peer had folded of our share, up to this stamp."""

@@ -68,6 +68,11 @@ def test_status_shows_a_stuck_transaction_and_abort_frees_its_files(cluster, cli
     assert cli("get", files[0]).ok() == b"free"
 
 
+def test_status_shows_no_negative_lag(cli):
+    for node in json.loads(cli("status", "--json").ok())["coordinators"]:
+        assert node["lag"] >= 0 and node["used_bytes"] > 0 and node["free_bytes"] > 0
+
+
 async def test_abort_finds_the_one_file_that_has_not_voted(cluster, name):
     files, tx = tuple(f"{name}/{number:02}" for number in range(20)), f"stuck {name}"
     async with open_session(Host(), cluster.addresses, PATIENCE) as session:
