@@ -10,7 +10,7 @@ from tdfs.limits import MIB
 from tdfs.net.messages import Read, Recall, Voted
 from tdfs.paxos import Accept, Ballot, Proposal
 from tests.log.replayed import append, parcel
-from tests.real.backup.tools import IDLE, contents, contents_of_backup, restored, session_of, vote
+from tests.real.backup.tools import IDLE, UNRESOLVING, contents, contents_of_backup, restored, session_of, vote
 from tests.real.faults.tools import BRIEF
 from tests.real.files.tools import chunks_on_disk, name_in, noise
 from tests.real.harness import eventually_async
@@ -79,7 +79,7 @@ async def test_one_survivor_of_three_gives_all_that_it_has_and_names_the_doubts(
 
 
 async def test_whole_groups_lost_of_five_coordinators_are_counted(new_cluster, small, path):
-    cluster = new_cluster(coordinators=5, twopc=0, timing=IDLE, lock_timeout=3600)
+    cluster = new_cluster(coordinators=5, twopc=0, timing=UNRESOLVING, lock_timeout=3600)
     lost = {"c1", "c2", "c3"}
     async with restored(cluster, small) as fs, inspect(cluster) as inspector:
         assert await contents(fs) == {"a": b"one two", "b": b"three"}

@@ -15,8 +15,9 @@ from tests.log.replayed import write
 from tests.real.harness import PATIENCE
 
 SINGLE = {"coordinators": 1, "per_file": 1, "twopc": 0}
-# Coordinators leave an open transaction and an unlearned slot as they are.
-IDLE = {"grace": 1e6, "patrol": 1e6, "stalled_slot": 1e6}
+# Coordinators leave an open transaction as it is, and if they are idle, an unlearned slot too.
+UNRESOLVING = {"grace": 1e6, "patrol": 1e6}
+IDLE = UNRESOLVING | {"stalled_slot": 1e6}
 
 
 def session_of(cluster, role=Role.CLIENT, host=None):
