@@ -16,7 +16,6 @@ from tdfs.errors import TooLarge
 from tdfs.extents import Extent, chunk_id, chunks_of
 from tdfs.net.messages import Hold, PutChunk
 from tdfs.packing import Packer
-from tdfs.tasks import iterate
 
 Bytes = bytes | bytearray | memoryview | str
 Contents = Bytes | Iterable[Bytes] | AsyncIterable[Bytes]
@@ -51,15 +50,22 @@ class Upload:
 
     async def take(self, options: Options, offset: int, contents: Contents, room: int) -> Write:
         """Send all of a write's contents, and return its entry."""
-        if not isinstance(contents, AsyncIterable):
-            contents = iterate([contents] if isinstance(contents, Bytes) else contents)
         digest, stop = sha256(), offset
-        async for piece in contents:
+
+        async def add(piece: Bytes) -> None:
+            nonlocal stop
             data = as_bytes(piece)
             if options.key:
                 digest.update(data)
             await self.add(stop, data)
             stop += len(data)
+
+        if isinstance(contents, AsyncIterable):
+            async for piece in contents:
+                await add(piece)
+        else:
+            for piece in [contents] if isinstance(contents, Bytes) else contents:
+                await add(piece)
         return options.write(
             stop if stop > offset else 0, await self.finish(room), digest.digest() if options.key else b""
         )

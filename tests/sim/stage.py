@@ -12,6 +12,7 @@ import trio
 import tdfs
 from tdfs import limits
 from tdfs.client.session import open_session
+from tdfs.entries import Role
 from tdfs.limits import Timing
 from tdfs.store import history
 from tdfs.tasks import background, ungrouped
@@ -31,18 +32,20 @@ PATIENCE = 60  # Simulated seconds.
 class Stage:
     def __init__(self, world, nursery):
         self.counts = world.counts
-        self.group = world.coordinators  # Once they have formed, in the order in which clients prefer them.
+        self.spares = world.coordinators[3:]
+        self.group = world.founders  # Once they have formed, in the order in which clients prefer them.
         self._world = world
         self._nursery = nursery
 
     def wall_clock(self):
         return 1_000_000 + self._world.clock.now
 
-    async def start(self, *nodes):
+    async def start(self, *nodes, serving=True):
         for node in nodes:
             node.process, node.role = engine.Process(node.name), None
+            node.wanted.set()
             self._nursery.start_soon(self._live, node)
-        await until(lambda: all(node.site for node in nodes))
+        await until(lambda: not serving or all(node.site for node in nodes))
 
     async def kill(self, *nodes):
         for node in nodes:
@@ -50,9 +53,9 @@ class Stage:
         await until(lambda: not any(node.role for node in nodes))
 
     @asynccontextmanager
-    async def session(self):
+    async def session(self, role=Role.CLIENT):
         host = self._world.host(engine.Process("u1"), TIMING, self.wall_clock)
-        async with open_session(host, self._world.seeds, limits.DEFAULT_TIMEOUT) as session:
+        async with open_session(host, self._world.seeds, limits.DEFAULT_TIMEOUT, role) as session:
             yield session
 
     @asynccontextmanager
@@ -91,9 +94,9 @@ def kept_versions(node):
     return [stat.version for stat in history.stats_after(node.site.replicas.tables, replica(node), 0)[0]]
 
 
-def play(story, settings):
+def play(story, settings, spares=0):
     random, clock = Random(0), engine.Clock()
-    shape = {"coordinators": 3, "per_file": 3, "spares": 0, "twopc": 0, "clients": 0}
+    shape = {"coordinators": 3, "per_file": 3, "spares": spares, "twopc": 0, "clients": 0}
     scenario = replace(draw(random), **shape, settings=settings, timing=TIMING, weather=Weather())
 
     async def main():
@@ -106,7 +109,7 @@ def play(story, settings):
                 stage.group = [nodes[member.name] for member in stage.group[0].site.peers.view.group(FILE)]
                 await story(stage)
             finally:
-                for node in stage.group:
+                for node in world.coordinators:
                     node.process.kill()
 
     with tempfile.TemporaryDirectory(dir=MEMORY) as path, patch.dict(vars(limits), LIMITS), ungrouped():
