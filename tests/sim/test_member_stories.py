@@ -1,0 +1,80 @@
+"""Rules of membership and restore that only a long chain of events puts to the test."""
+
+from unittest.mock import patch
+
+import pytest
+
+import tdfs
+from tdfs.admin.members import remove_member
+from tdfs.cluster.changes import amended
+from tdfs.cluster.config import Settings
+from tdfs.cluster.view import Duty, Gate
+from tdfs.coordinator.joining import Joiner
+from tdfs.entries import Role
+from tdfs.quorum.roster import amend
+from tests.sim.stage import FILE, play, replica, until
+
+
+def view(node):
+    return node.site.peers.view
+
+
+def test_a_coordinator_that_was_away_while_all_its_peers_were_replaced_finds_the_cluster():
+    async def story(stage):
+        sleeper, *newcomers = stage.spares
+        await stage.start(sleeper)
+        await stage.kill(sleeper)
+        await stage.start(*newcomers)
+        async with stage.session() as session:
+            for node in stage.group:
+                await remove_member(session, node.name)
+                await stage.kill(node)
+        witness = newcomers[0]
+        await until(lambda: view(witness).member(sleeper.name).duty is Duty.AWAY)
+        await stage.start(sleeper)
+        await until(lambda: view(witness).member(sleeper.name).duty is Duty.ACTIVE)
+        assert view(sleeper).member(witness.name)
+
+    play(story, Settings(heal_after=0.5), spares=4)
+
+
+def test_a_lead_that_has_not_heard_of_a_restore_gets_no_write_past_it():
+    async def story(stage):
+        lead, *others = stage.group
+        async with stage.session() as session, stage.session(Role.RESTORE) as restorer:
+            fs = tdfs.Client(session)
+            await fs.create(FILE)
+            await fs.delete(FILE)
+            with patch.object(lead.site.peers, "adopt"), patch.object(session.peers, "adopt"):
+                await amend(restorer.access, lambda it: amended(it, gate=Gate.CLOSED), restorer.timeout)
+                await until(lambda: all(view(node).gate is Gate.CLOSED for node in others))
+                session.timeout = 1
+                session.access.lanes[FILE].collide()
+                with pytest.raises(tdfs.OutcomeUnknown):
+                    await fs.create(FILE)
+        assert stage.counts["handed over"]
+        assert not any(replica(node).state.stat.exists for node in stage.group)
+
+    play(story, Settings())
+
+
+def test_a_wiped_founder_that_is_removed_while_it_joins_stays_out():
+    async def story(stage):
+        founder, witness, _ = stage.group
+        await stage.start(*stage.spares)
+        await stage.kill(founder)
+        founder.disk.wipe()
+        real_check = Joiner._check
+
+        async def check(joiner, peers):
+            await real_check(joiner, peers)
+            if view(witness).member(founder.name):
+                await remove_member(session, founder.name)
+
+        async with stage.session() as session:
+            with patch.object(Joiner, "_check", check):
+                await stage.start(founder, serving=False)
+                await until(lambda: founder.role and "does not list it" in founder.role.health())
+        assert view(witness).member(founder.name) is None
+
+    play(story, Settings(), spares=1)
