@@ -12,6 +12,7 @@ from tdfs import limits
 from tdfs.admin.archive import Data, File, Keys, Record, Summary
 from tdfs.admin.backup import Sink, read_keys, write_backup
 from tdfs.client.session import Session
+from tdfs.cluster.view import bucket_of
 from tdfs.entries import KeyUse, Phase, TXCommit, decode_batch
 from tdfs.errors import Unavailable
 from tdfs.extents import Extent
@@ -33,6 +34,7 @@ from tdfs.net.messages import (
     Recalled,
     Request,
 )
+from tdfs.paxos import majority
 from tdfs.tasks import each
 
 R = TypeVar("R")
@@ -52,6 +54,7 @@ class Losses:
     doubtful: list[str] = field(default_factory=list)  # Files whose latest writes may be missing.
     unreadable: dict[str, str] = field(default_factory=dict)  # Files with zeros in place of lost bytes, and why.
     dropped: set[str] = field(default_factory=set)  # Transactions that may have committed.
+    changed: list[str] = field(default_factory=list)  # Files that were written meanwhile, so a transaction may be torn.
 
 
 class Salvage:
@@ -64,14 +67,17 @@ class Salvage:
 
     async def run(self, sink: Sink) -> Summary:
         self._session.peers.check_rights(governing=True)
-        names = await self._names()
+        before = await self._versions()
+        names = sorted(before)
         for start in range(0, len(names), limits.CATCH_UP_FILES):
             await each(self._note_votes, names[start : start + limits.CATCH_UP_FILES])
         for tx, votes in self._votes.items():
             first = next(iter(votes.values()))[0]
             if first in votes and votes.keys() >= set(votes[first]):
                 self._committed.add(tx)
-        return await write_backup(self._session, sink, map(self._read_file, names))
+        summary = await write_backup(self._session, sink, map(self._read_file, names))
+        self.losses.changed = sorted(name for name, now in (await self._versions()).items() if now != before.get(name))
+        return summary
 
     async def _ask(self, links: list[Link], name: str, kind: type[R], request: Request) -> R:
         peers, deadline = self._session.peers, self._session.deadline()
@@ -81,15 +87,22 @@ class Salvage:
             await self._session.host.back_off()
         raise Unavailable(f"{', '.join(link.member.name for link in links)} could not give {name or 'its files'}")
 
-    async def _names(self) -> list[str]:
-        names: set[str] = set()
+    async def _versions(self) -> dict[str, int]:
+        """Return the highest version that a survivor has learned of each file."""
+        versions: dict[str, int] = {}
         for link in self._survivors:
             page = Listed([], True)
             while page.more:
                 after = page.rows[-1].name if page.rows else ""
                 page = await self._ask([link], "", Listed, List("", after, as_is=True))
-                names.update(row.name for row in page.rows if row.highest)
-        return sorted(names)
+                versions |= {it.name: max(it.stat.version, versions.get(it.name, 0)) for it in page.rows if it.highest}
+        return versions
+
+    def _lost_its_majority(self, name: str) -> bool:
+        """A bucket that is moving may have been opened, and written, in its new group."""
+        view, up = self._session.peers.view, {link.member.store_id for link in self._survivors}
+        buckets = view.bucket(name), view.moving.get(bucket_of(name), view.bucket(name))
+        return any(len(up & view.stores(bucket.group)) < majority(view.per_file) for bucket in buckets)
 
     async def _remains(self, name: str) -> Remains:
         votes = await each(lambda link: self._ask([link], name, Recalled, Recall()), self._survivors)
@@ -120,8 +133,7 @@ class Salvage:
                 state, _ = apply(state, TXCommit(lock.tx), 0, 0.0, effects)
             else:
                 self.losses.dropped.add(lock.tx)
-        group = self._session.peers.group(name)
-        if sum(link in self._survivors for link in group.links) < group.majority:
+        if self._lost_its_majority(name):
             self.losses.doubtful.append(name)
         stat = state.stat
         yield File(name, stat.version, stat.exists, stat.size, stat.modified)

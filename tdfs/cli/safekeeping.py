@@ -130,16 +130,20 @@ def _of_losses(losses: Losses, health: Health) -> Report:
     lines += [f"may lack its latest writes: {quoted_name(name)}" for name in sorted(losses.doubtful)]
     lines += [f"has zeros for lost bytes: {quoted_name(name)}: {why}" for name, why in losses.unreadable.items()]
     lines += [f"left out, though it may have committed: transaction {printable(tx)}" for tx in sorted(losses.dropped)]
+    lines += [f"written meanwhile, so a transaction may be in part: {quoted_name(name)}" for name in losses.changed]
     if gone:
         lines.append(
             f"{gone} of {len(copies)} buckets have no coordinator left. Their files are missing, names and all"
         )
     lines.append(
         "Where a majority is lost, acknowledged writes may be missing, new files and deletes among them, and a "
-        "transaction may be there in part. Files that kept a majority lack only what is written during this command."
+        "transaction may be there in part. So it may if clients are still writing: stop them first."
     )
     data = {"doubtful": sorted(losses.doubtful), "unreadable": losses.unreadable, "dropped": sorted(losses.dropped)}
-    return Report("\n".join(lines), {**data, "lost_buckets": gone, "survivors": survivors, "missing": missing})
+    return Report(
+        "\n".join(lines),
+        {**data, "changed": losses.changed, "lost_buckets": gone, "survivors": survivors, "missing": missing},
+    )
 
 
 COMMANDS = [backup, restore, recover, check]

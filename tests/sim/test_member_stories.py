@@ -3,12 +3,16 @@
 from unittest.mock import patch
 
 import pytest
+import trio
+from msgspec.structs import replace
 
 import tdfs
 from tdfs.admin.members import remove_member
+from tdfs.admin.salvage import Losses, Salvage
+from tdfs.cluster.address import Address
 from tdfs.cluster.changes import amended
 from tdfs.cluster.config import Settings
-from tdfs.cluster.view import Duty, Gate
+from tdfs.cluster.view import Bucket, Duty, Gate, Member
 from tdfs.coordinator.joining import Joiner
 from tdfs.entries import Role
 from tdfs.quorum.roster import amend
@@ -78,3 +82,36 @@ def test_a_wiped_founder_that_is_removed_while_it_joins_stays_out():
         assert view(witness).member(founder.name) is None
 
     play(story, Settings(), spares=1)
+
+
+def test_a_recovery_names_the_files_that_were_written_while_it_read():
+    async def story(stage):
+        async with stage.session(Role.RESTORE) as session, stage.client() as fs:
+            for name in ("idle", "z"):
+                await fs.create(name)
+            await until(lambda: all(node.site.replicas["z"].slot for node in stage.group))
+
+            async def sink(data):
+                async with fs.transaction("a", "z") as tx:
+                    for name in "az":
+                        await tx.put(name, b"new", create=True)
+
+            salvage = Salvage(session, session.peers.links)
+            await salvage.run(sink)
+        assert salvage.losses == Losses(changed=["a", "z"])
+
+    play(story, Settings())
+
+
+def test_a_recovery_doubts_a_moving_file_whose_new_group_is_lost():
+    async def story(stage):
+        async with stage.session(Role.RESTORE) as session:
+            await tdfs.Client(session).create(FILE)
+            salvage, view = Salvage(session, session.peers.links), session.peers.view
+            lost = tuple(Member(name, Address(name, 1), "", name) for name in "de")
+            moving = replace(view, members=view.members + lost, moving={0: Bucket(2, (0, 3, 4))})
+            with patch.object(session.peers, "view", moving):
+                await salvage.run(lambda data: trio.lowlevel.checkpoint())
+        assert salvage.losses.doubtful == [FILE]
+
+    play(story, Settings())
