@@ -20,7 +20,7 @@ class Operator:
         self._nursery = nursery
         self.jobs = 0
         self.backups: list[list[Record]] = []
-        self._backups_left = 2
+        self._backups_left = 3
 
     def remove(self, node: CoordinatorNode, *, dead: bool) -> None:
         world, view = self._world, self._world.view

@@ -216,7 +216,7 @@ def _with_races(scenario: Scenario, random: Random) -> Scenario:
         settings=structs.replace(scenario.settings, lock_timeout=random.choice([0.1, 0.1, 1.0])),
         timing=replace(scenario.timing, patrol=0.03, stalled_transaction=0.05, forget_commits=0.02, grace=grace),
         weather=weather,
-        faults=_weights(("crash", "pause", "isolate", "partition"), random),
+        faults=_weights(("crash", "pause", "isolate", "partition", "backup"), random),
         fault_time=0.4,
         fault_gap=random.choice([0.2, 0.6]),
     )

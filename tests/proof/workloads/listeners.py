@@ -15,9 +15,9 @@ async def listen_from_now(caller: Caller) -> None:
 
 
 async def listen_resumed(caller: Caller) -> None:
-    """Resume at, or a little before, the last version that this caller saw."""
+    """Resume at, or before, the last version that this caller saw."""
     name = _any_file(caller)
-    await _listen(caller, name, after=max(0, caller.versions.get(name, 0) - caller.random.randint(0, 3)))
+    await _listen(caller, name, after=max(0, caller.versions.get(name, 0) - caller.random.choice([0, 1, 2, 3, 6, 30])))
 
 
 async def listen_then_write(caller: Caller) -> None:

@@ -23,6 +23,7 @@ from tdfs.store.files import Files
 from tdfs.store.replicas import Replicas
 from tdfs.twopc import Resolver
 from tests.sim.planted.mutation import Edit
+from tests.sim.scenario import Scenario
 
 LOG_BUGS = {
     "a reply before its sync": [
@@ -180,3 +181,14 @@ MOVE_BUGS = {
 }
 
 BUGS = LOG_BUGS | TRANSACTION_BUGS | STORAGE_BUGS | MOVE_BUGS
+
+
+def may_show(name: str, scenario: Scenario) -> bool:
+    """A hunt passes over the seeds that are unlikely to reach its bug. That saves time, and finds nothing more."""
+    if name in ("a version trimmed under its reader", "a listener that skips what was trimmed"):
+        return scenario.workload.compacts
+    if name == "a backup that cuts a transaction":
+        return "backup" in scenario.faults
+    if name in TRANSACTION_BUGS:
+        return bool(scenario.weather.suspects)
+    return name not in MOVE_BUGS or scenario.spares > 0
