@@ -19,6 +19,10 @@ async def sleep(seconds: float) -> None:
     await (trio.sleep if trio.lowlevel.in_trio_task() else asyncio.sleep)(seconds)
 
 
+def event() -> trio.Event | asyncio.Event:
+    return trio.Event() if trio.lowlevel.in_trio_task() else asyncio.Event()
+
+
 async def in_thread(function: Callable[[], T]) -> T:
     if trio.lowlevel.in_trio_task():
         return await trio.to_thread.run_sync(function)

@@ -34,6 +34,7 @@ RATIOS = [
     Ratio("listeners", "p99", 1),
     Ratio(MEMORY, "memory", 0.5),
     Ratio(MEMORY, "anonymous", None),
+    Ratio("listeners", "memory", None),  # The last row before the large writes, which etcd keeps in memory.
 ]
 
 
@@ -55,7 +56,9 @@ def verdicts(results: Results) -> Iterator[Verdict]:
         times = ours.median / theirs[best]
         whose = "our plain appends" if best == "tdfs" else f"{best}'s"
         found = f"{'anonymous memory' if ratio.what == 'anonymous' else ratio.what} {times:.2f}x {whose}"
-        if ratio.bound is None:
+        if ratio.what == "memory" and ratio.row != MEMORY:
+            yield Verdict(MEMORY, f"{found} before the 1 MiB writes", "", None)
+        elif ratio.bound is None:
             yield Verdict(ratio.row, found, "", None)
         elif more:
             yield Verdict(ratio.row, found, f"at least {ratio.bound:g}x", times >= ratio.bound)

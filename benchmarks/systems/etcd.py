@@ -69,12 +69,15 @@ class Etcd(Servers):
         return True
 
     def tidy(self) -> None:
-        """etcd keeps every revision until it is told not to."""
+        """etcd keeps every revision until it is told not to, and maps its whole file into memory, free pages too."""
         leader = self.leader()
         revision = int(self.ask(leader, "maintenance/status")["header"]["revision"])
         if revision > self._compacted:
             self.ask(leader, "kv/compaction", PATIENCE, revision=revision, physical=True)
             self._compacted = revision
+            self.settle()  # The followers compact in their own time.
+            for node in NODES:
+                self.ask(node, "maintenance/defragment", PATIENCE)
 
     def leader(self) -> int:
         for node in NODES:
