@@ -1,7 +1,10 @@
 """Property tests draw the same examples on every run. HYPOTHESIS_PROFILE=thorough draws many new ones."""
 
+import compileall
 import os
+from pathlib import Path
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # A busy machine is no reason for a test to fail.
@@ -17,3 +20,11 @@ settings.register_profile(
     "thorough", settings.get_profile("repeatable"), derandomize=False, max_examples=3000, print_blob=True
 )
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "repeatable"))
+
+
+pytest.register_assert_rewrite("tests.real.harness")
+
+
+def pytest_sessionstart():
+    """The tests start hundreds of processes. Under PYTHONDONTWRITEBYTECODE, each would compile the package anew."""
+    compileall.compile_dir(Path(__file__).parents[1] / "tdfs", quiet=2)

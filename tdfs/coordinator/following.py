@@ -82,7 +82,7 @@ class Following:
             self._replicas.database.set(_key(link), (gained, reply.stamp))
         if not reply.more:
             self._level[link] = gained
-            del self._behind_since[link]
+            self._behind_since.pop(link, None)
         return True
 
     async def _match(self, link: Link, slots: dict[str, int]) -> bool:

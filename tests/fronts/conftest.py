@@ -6,7 +6,7 @@ from itertools import count
 import fsspec
 import pytest
 
-pytest.register_assert_rewrite("tests.real.harness", "fsspec.tests.abstract")
+pytest.register_assert_rewrite("fsspec.tests.abstract")
 
 import tdfs  # noqa: E402
 from tests.real.harness import PATIENCE, ROOT, Program  # noqa: E402

@@ -5,6 +5,7 @@ import itertools
 from collections import Counter
 from contextlib import asynccontextmanager
 from random import Random
+from unittest.mock import patch
 
 import pytest
 import trio
@@ -36,7 +37,8 @@ def simulate(seed, config=None, store=FakeStore, callers=6, operations=30, journ
                 await workloads.final_reads(Client("final", fs, recorder), recorder.history().names())
             background.cancel_scope.cancel()
 
-    trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+    with patch.multiple(trio._core._run, _ALLOW_DETERMINISTIC_SCHEDULING=True, _r=Random(seed)):
+        trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
     return recorder.history()
 
 
@@ -60,7 +62,9 @@ def test_each_workload_passes_among_plain_writes(workload):
 
 
 def test_the_usual_mix_reaches_every_kind_of_call_and_outcome():
-    seen = Counter((type(call), call.outcome) for call in simulate(0, Config(), operations=100).calls)
+    seen = Counter(
+        (type(call), call.outcome) for seed in range(3) for call in simulate(seed, Config(), operations=100).calls
+    )
     ends = [Outcome.DONE, Outcome.NOT_DONE]
     assert set(seen) >= set(itertools.product([FileCall, Transaction, Listing, Listen], ends))
     assert set(seen) >= {
@@ -78,7 +82,6 @@ def test_every_written_value_is_unique():
 
 
 def test_a_seed_fixes_the_calls():
-    # One caller, since trio orders the tasks that one change wakes as it likes.
     first, again, other = (str(simulate(seed, Config(), callers=1, operations=100)) for seed in (1, 1, 2))
     assert first == again != other
 

@@ -4,10 +4,8 @@ from itertools import count
 
 import pytest
 
-pytest.register_assert_rewrite("tests.real.harness")
-
-from tdfs.cli.main import main  # noqa: E402
-from tests.real.harness import LOOPBACK, PATIENCE, Program, Result, open_cluster, reserve_ports  # noqa: E402
+from tdfs.cli.main import main
+from tests.real.harness import LOOPBACK, PATIENCE, Program, Result, open_cluster, reserve_ports
 
 _names = count(1)
 

@@ -16,10 +16,15 @@ from tdfs.store.directory import Directory
 from tests.sim.engine import CURRENT, Process
 
 
+class RoomyDirectory(Directory):
+    def space(self) -> tuple[int, int]:
+        return 0, 2**40  # The real figures differ from run to run.
+
+
 class Disk:
     def __init__(self, path: Path, random: Random) -> None:
         path.mkdir()
-        self.directory = Directory(path)
+        self.directory = RoomyDirectory(path)
         self.random = random
         self.failing = 0.0  # The chance that a commit fails.
         self.rotten: set[bytes] = set()

@@ -151,4 +151,4 @@ async def test_the_system_calls_show_the_sync_before_the_reply(new_cluster, trac
         request = first(rf"recvfrom\(.*{value}", -1)
         write = first(rf"pwrite64\(\d+<[^>]*-wal>.*{value}", request)
         sync = first(r"f(data)?sync\(\d+<[^>]*-wal>\) += 0", write)
-        assert sync < first(r"sendto\(", request)
+        assert sync < first(r"sendto\(.*put", request)  # The vote names the kind of write. Idle polls do not.

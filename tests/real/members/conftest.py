@@ -1,18 +1,10 @@
-import compileall
 from contextlib import ExitStack
 
 import pytest
 
 pytest.register_assert_rewrite("tests.real.members.load")
 
-from tests.real.harness import ROOT  # noqa: E402
 from tests.real.members.cluster import open_elastic  # noqa: E402
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _compiled():
-    """These tests start a hundred processes. Under PYTHONDONTWRITEBYTECODE each would compile the package anew."""
-    compileall.compile_dir(ROOT / "tdfs", quiet=2)
 
 
 @pytest.fixture

@@ -56,7 +56,9 @@ LOG_BUGS = {
         Edit(log.replay, "if last and parcel.serial == last.serial:", "if False:"),
     ],
     "an id applied again below the horizon": [Edit(log.replay, "parcel.since < state.horizon", "False")],
-    "a doubt reported as a failure": [Edit(Writer.send, "if shipment.left:", "if False:")],
+    "a doubt reported as a failure": [
+        Edit(Writer.send, "if shipment.done:", "shipment.left = False\nif shipment.done:")
+    ],
     "a wiped store that votes": [
         Edit(
             Joiner._attempt,

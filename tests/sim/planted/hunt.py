@@ -1,5 +1,6 @@
 """Running seeds against one planted bug."""
 
+import traceback
 from random import Random
 
 from tests.proof.checkers import Violation
@@ -19,4 +20,6 @@ def hunt(name: str, most: int) -> tuple[str, int, str | None]:
                     simulate(seed)
             except (Violation, Broken) as error:
                 return name, seed + 1, str(error)
+            except Exception:
+                raise RuntimeError(f"{name}: seed {seed} crashed\n{traceback.format_exc()}") from None
     return name, most, None
