@@ -12,7 +12,7 @@ import trio
 
 from tdfs.cluster.address import Address
 from tdfs.net.frames import HEADER_BYTES
-from tdfs.net.messages import Announce, decode_calls
+from tdfs.net.messages import Announce, GetView, decode_calls
 from tdfs.paxos import Chosen
 from tdfs.rights import Rights
 from tests.sim.engine import Clock, Process
@@ -177,7 +177,7 @@ class End(trio.abc.Stream):
 
 
 def _is_news(frame: bytes) -> bool:
-    return all(isinstance(call.request, Chosen | Announce) for call in decode_calls(frame[HEADER_BYTES:]))
+    return all(isinstance(call.request, Chosen | Announce | GetView) for call in decode_calls(frame[HEADER_BYTES:]))
 
 
 class Listener(trio.abc.Listener):

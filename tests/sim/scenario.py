@@ -53,7 +53,7 @@ class Weather:
 
     delay: float = 0.001
     loss: float = 0.0
-    news_loss: float = 0.0  # Of a frame that only says what was chosen, or which view holds.
+    news_loss: float = 0.0  # Of a frame that is only about what was chosen, or which view holds.
     duplication: float = 0.0
     reordering: float = 0.0
     stall: float = 0.0
