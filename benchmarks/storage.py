@@ -65,26 +65,26 @@ async def large(cluster: LocalCluster, fs: tdfs.Client) -> None:
     print(f"a small put: p50 {alone * 1000:.1f} ms, and beside the same client's upload {p50:.1f} ms, p99 {p99:.0f} ms")
 
     await fs.create("short", random.randbytes(2 * MIB))
-    costs = [await _costs(fs, name) for name in ("large", "short")]
-    for what in costs[0]:
-        print(f"{what}: {costs[0][what] / costs[1][what]:.1f} times as long on 1 GiB as on 2 MiB")
+    both = [await _calls(fs, name) for name in ("large", "short")]
+    for what in both[0]:
+        pairs = [[await timed(calls[what]) for calls in both] for _ in range(21)]
+        print(f"{what}: {median(a / b for a, b in pairs):.1f} times as long on 1 GiB as on 2 MiB")
 
 
-async def _costs(fs: tdfs.Client, name: str) -> dict[str, float]:
+async def _calls(fs: tdfs.Client, name: str) -> dict[str, Callable[[], Awaitable[object]]]:
     size, turns = (await fs.stat(name)).size, count(1)
 
     async def rename() -> None:
         await fs.rename(name, f"{name}.moved")
         await fs.rename(f"{name}.moved", name)
 
-    calls = {
+    return {
         "a ranged read": lambda: fs.get(name, offset=size // 2, length=4096),
         "a write at an offset": lambda: fs.write(name, size // 2, VALUE),
         "an append": lambda: fs.append(name, VALUE),
         "a truncation": lambda: fs.truncate(name, size - next(turns)),
         "a rename": rename,
     }
-    return {what: await timed(call, 21) for what, call in calls.items()}
 
 
 async def appends(cluster: LocalCluster, fs: tdfs.Client) -> None:

@@ -106,7 +106,6 @@ def _simulate(coordinators: int, seconds: float) -> dict[str, Cost]:
     async def main() -> None:
         async with background() as nursery:
             try:
-                nursery.start_soon(world.fabric.run)
                 for node in world.nodes:
                     nursery.start_soon(node.run)
                 with trio.fail_after(PATIENCE):

@@ -24,7 +24,9 @@ def attempt(seed: int) -> tuple[int, Counter[str], str | None]:
 def run_many(seeds: range, jobs: int) -> int:
     counts, failures, start = Counter(), 0, time.monotonic()
     with Pool(jobs) as pool:
-        for seed, its_counts, failure in pool.imap_unordered(attempt, seeds, chunksize=5):
+        for seed, its_counts, failure in pool.imap(attempt, seeds, chunksize=5):
+            if seed % 500 == 499:
+                print(f"reached seed {seed}, with {failures} failures before it", file=sys.stderr, flush=True)
             counts += its_counts
             if failure:
                 failures += 1

@@ -1,6 +1,8 @@
 """trio, made deterministic: a clock that jumps, and a scheduler that can freeze or kill a process."""
 
 import gc
+import heapq
+import itertools
 import math
 from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
@@ -48,6 +50,12 @@ class Clock(trio.abc.Clock):
 
     def __init__(self) -> None:
         self.now = 0.0
+        self._due: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = itertools.count()
+
+    def at(self, when: float, action: Callable[[], None]) -> None:
+        """Far cheaper than a task that sleeps. The action runs outside of any task."""
+        heapq.heappush(self._due, (when, next(self._order), action))
 
     def start_clock(self) -> None:
         pass
@@ -56,8 +64,10 @@ class Clock(trio.abc.Clock):
         return self.now
 
     def deadline_to_sleep_time(self, deadline: float) -> float:
-        if deadline < math.inf:
-            self.now = max(self.now, deadline)
+        if (when := min(deadline, self._due[0][0]) if self._due else deadline) < math.inf:
+            self.now = max(self.now, when)
+        while self._due and self._due[0][0] <= self.now:
+            heapq.heappop(self._due)[2]()
         return 0
 
 

@@ -1,8 +1,6 @@
 """Connections in memory. They are worse than TCP: whole frames may be lost, repeated or reordered."""
 
 import errno
-import heapq
-import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -11,9 +9,12 @@ from random import Random
 import trio
 
 from tdfs.cluster.address import Address
+from tdfs.codec import encode
+from tdfs.entries import TryTXCommit, decode_batch
 from tdfs.net.frames import HEADER_BYTES
-from tdfs.net.messages import Announce, GetView, decode_calls
-from tdfs.paxos import Chosen
+from tdfs.net.frames import frame as frame_of
+from tdfs.net.messages import Announce, Call, GetView, HandOver, Heartbeat, decode_calls
+from tdfs.paxos import Accept, Chosen
 from tdfs.rights import Rights
 from tests.sim.engine import Clock, Process
 from tests.sim.scenario import Weather
@@ -33,9 +34,7 @@ class Fabric:
         self.ends: dict[End, None] = {}
         self.tap: Callable[[End, bytes], None] = lambda sender, payload: None  # Sees all but the greetings.
         self._clock = clock
-        self._due: list[tuple[float, int, Callable[[], None]]] = []
-        self._order = itertools.count()
-        self._sleep = trio.CancelScope()
+        self.at = clock.at
 
     def chance(self, probability: float) -> bool:
         return probability > 0 and self.random.random() < probability
@@ -46,23 +45,11 @@ class Fabric:
             delay += self.random.random() ** 2 * self.weather.longest_stall
         return (int((self._clock.now + delay) / TICK + 0.5) + 1) * TICK
 
-    def at(self, when: float, action: Callable[[], None]) -> None:
-        heapq.heappush(self._due, (when, next(self._order), action))
-        if when < self._sleep.deadline:
-            self._sleep.deadline = when
-
     def unblock(self, pairs: list[tuple[str, str]]) -> None:
         for pair in pairs:
             self.blocked.remove(pair)
         for end in list(self.ends):
             end.release()
-
-    async def run(self) -> None:
-        while True:
-            with trio.CancelScope(deadline=self._due[0][0] if self._due else math.inf) as self._sleep:
-                await trio.sleep_forever()
-            while self._due and self._due[0][0] <= self._clock.now:
-                heapq.heappop(self._due)[2]()
 
 
 class End(trio.abc.Stream):
@@ -99,6 +86,8 @@ class End(trio.abc.Stream):
             self.reset()
         elif self._frames == 1:
             self._transmit(frame)  # The greeting is what makes it a connection.
+        elif weather.waylaying and self.dialled:
+            self._waylay(frame)
         elif fabric.chance(weather.loss) or (self.dialled and fabric.chance(weather.news_loss) and _is_news(frame)):
             fate = "lost"
         elif fabric.chance(weather.reordering):
@@ -112,6 +101,16 @@ class End(trio.abc.Stream):
         if self._frames > 1:
             fabric.tap(self, frame[HEADER_BYTES:])
         fabric.trace.frame(self.process.name, self.peer.process.name, fate, frame, self._frames == 1, self.dialled)
+
+    def _waylay(self, whole: bytes) -> None:
+        """Take a frame apart. A call has one id for its whole group, so it meets the same delay on each link."""
+        for call in decode_calls(whole[HEADER_BYTES:]):
+            part, luck = frame_of(encode([call])), Random(call.id)
+            if _is_vote(call) and self.process.name.startswith("u") and luck.random() < 0.4:
+                when = self._fabric.arrival() + luck.uniform(0.05, 0.25)
+                self._fabric.at(when, partial(self.peer._arrive, part))
+            elif not isinstance(call.request, Heartbeat):
+                self._transmit(part)
 
     def _transmit(self, data: bytes) -> None:
         """No bytes at all stand for the end of the stream."""
@@ -174,6 +173,12 @@ class End(trio.abc.Stream):
     async def aclose(self) -> None:
         self.close()
         await trio.lowlevel.checkpoint()
+
+
+def _is_vote(call: Call) -> bool:
+    batch = decode_batch(call.request.proposal.value) if isinstance(call.request, Accept) else ()
+    parcels = [call.request.parcel] if isinstance(call.request, HandOver) else batch
+    return any(isinstance(entry, TryTXCommit) for parcel in parcels for entry in parcel.entries)
 
 
 def _is_news(frame: bytes) -> bool:

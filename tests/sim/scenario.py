@@ -59,6 +59,7 @@ class Weather:
     stall: float = 0.0
     longest_stall: float = 0.5
     suspects: tuple[tuple[str, bytes], ...] = ()  # Stalled often: requests with these bytes, from nodes named so.
+    waylaying: bool = False  # Heartbeats are lost, and some votes arrive late at their whole group.
     tear: float = 0.0  # Half of it arrives, and the connection breaks.
 
 
@@ -209,11 +210,15 @@ def _with_races(scenario: Scenario, random: Random) -> Scenario:
         longest_stall=random.choice([0.2, 0.5]),
         suspects=random.choice(SUSPECTS),
     )
+    if random.random() < 0.3:
+        weather = Weather(delay=0.001, suspects=random.choice([(), (_EXPIRY,)]), waylaying=True)
     return replace(
         scenario,
         workload=replace(scenario.workload, files=random.choice([2, 2, 3]), mix=RACES, think_time=0.03),
         timeout=3.0,
-        settings=structs.replace(scenario.settings, lock_timeout=random.choice([0.1, 0.1, 1.0])),
+        settings=structs.replace(
+            scenario.settings, lock_timeout=random.choice([0.1, 0.1, 0.1 if weather.waylaying else 1.0])
+        ),
         timing=replace(scenario.timing, patrol=0.03, stalled_transaction=0.05, forget_commits=0.02, grace=grace),
         weather=weather,
         faults=_weights(("crash", "pause", "isolate", "partition", "backup"), random),

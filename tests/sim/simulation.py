@@ -87,7 +87,6 @@ async def _play(world: World, scheduler: engine.Scheduler, archive: Archive) -> 
         try:
             with trio.CancelScope() as spinning:
                 scheduler.spinning = spinning.cancel
-                nursery.start_soon(world.fabric.run)
                 for node in world.nodes:
                     nursery.start_soon(node.run)
                 witness = Witness(world)

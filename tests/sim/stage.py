@@ -101,7 +101,6 @@ def play(story, settings, spares=0):
 
     async def main():
         async with background() as nursery:
-            nursery.start_soon(world.fabric.run)
             stage = Stage(world, nursery)
             try:
                 await stage.start(*stage.group)

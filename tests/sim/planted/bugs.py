@@ -192,5 +192,5 @@ def may_show(name: str, scenario: Scenario) -> bool:
     if name == "a backup that cuts a transaction":
         return "backup" in scenario.faults
     if name in TRANSACTION_BUGS:
-        return bool(scenario.weather.suspects)
+        return bool(scenario.weather.suspects or scenario.weather.waylaying)
     return name not in MOVE_BUGS or scenario.spares > 0
