@@ -12,6 +12,7 @@ test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest -n auto --dist worksteal
 
 # For example: make bench ARGS="--rows writes,reads --systems tdfs,etcd". See ARGS=--help.

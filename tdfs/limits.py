@@ -60,7 +60,15 @@ KEPT_REPLICAS = 20_000  # Idle files that a coordinator serves without a query.
 KEPT_VERDICTS = 10_000
 KEPT_SENDERS = 32  # A file that remembers fewer senders is not worth a slot to forget them.
 
+# TLS, and the metrics port.
+REFUSAL_SILENCE = 600.0  # Seconds before one cause is logged again: callers retry ten times a second.
+HTTP_CALLERS = 64  # A real one asks at once, so the oldest makes way.
+HTTP_REQUEST_BYTES = 16 * KIB  # Room for any scraper's headers.
+HTTP_SECONDS = 10.0  # For a whole exchange. A scraper gives up by then.
+STUCK_SECONDS = 3.0  # No step of a sound node takes this long.
+
 # The command line.
+MIRROR_RETRY = 2.0  # Nothing says when a file has gone out of the way, or a disk has room again.
 SHOWN_TRANSACTIONS = 100  # By `status`, of each coordinator's open ones.
 SHOWN_FILES = 8  # Of each of those.
 HEALTHY_LAG = 30.0  # Seconds of catching up. A busy coordinator is always a moment behind.

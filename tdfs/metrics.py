@@ -26,10 +26,6 @@ from tdfs.tasks import contained
 
 T = TypeVar("T")
 
-HTTP_CALLERS = 64  # A real one asks at once, so the oldest makes way.
-HTTP_REQUEST_BYTES = 16 * limits.KIB  # Room for any scraper's headers.
-HTTP_SECONDS = 10.0  # For a whole exchange. A scraper gives up by then.
-STUCK_SECONDS = 3.0  # No step of a sound node takes this long.
 
 _TEXT = "text/plain; charset=utf-8"
 _EXPOSITION = "text/plain; version=0.0.4; charset=utf-8"
@@ -130,10 +126,10 @@ class _Question(Generic[T]):
             self._open = Future(), trio.Event()
             self._node.run_sync_soon(self._answer, *self._open, trio.lowlevel.current_trio_token())
         answer, answered = self._open
-        with trio.move_on_after(STUCK_SECONDS):
+        with trio.move_on_after(limits.STUCK_SECONDS):
             await answered.wait()
             return answer.result()
-        raise Unavailable(f"the node is stuck: it has not answered in {STUCK_SECONDS:g} s")
+        raise Unavailable(f"the node is stuck: it has not answered in {limits.STUCK_SECONDS:g} s")
 
     def _answer(self, answer: Future[T], answered: trio.Event, asker: trio.lowlevel.TrioToken) -> None:
         try:
@@ -161,14 +157,14 @@ class _Server:
             await trio.serve_listeners(self._attend, list(listeners))
 
     async def _attend(self, stream: trio.abc.Stream) -> None:
-        if len(self._callers) >= HTTP_CALLERS:
+        if len(self._callers) >= limits.HTTP_CALLERS:
             oldest = next(iter(self._callers))
             del self._callers[oldest]
             oldest.cancel()
         with (
             contained("a request for metrics"),
             suppress(*CONNECTION_ERRORS),
-            trio.move_on_after(HTTP_SECONDS) as scope,
+            trio.move_on_after(limits.HTTP_SECONDS) as scope,
         ):
             self._callers[scope] = None
             try:
@@ -203,7 +199,7 @@ async def _receive_request(stream: trio.abc.Stream) -> tuple[bytes, bytes]:
     """Return the method and the path."""
     head = b""
     while b"\n\r\n" not in head and b"\n\n" not in head:
-        room = HTTP_REQUEST_BYTES - len(head)
+        room = limits.HTTP_REQUEST_BYTES - len(head)
         if not (room and (data := await stream.receive_some(room))):
             raise trio.BrokenResourceError("no whole request")
         head += data

@@ -52,6 +52,7 @@ async def restore(file: Path, only_verify: bool, as_json: bool) -> None:
         summary = await trio.to_thread.run_sync(verify, opened, abandon_on_cancel=True)
         text, data = _of_summary("verified" if only_verify else "restored", summary)
         if not only_verify:
+            await _check_rights()
             base = await restore_backup(partial(Target.current().open, Role.RESTORE), opened, summary)
             text, data = f"{text}; versions go on from {base}", data | {"base_version": base}
     await Output().write(Report(text, data).encode(as_json))
@@ -65,6 +66,7 @@ async def recover(file: Path, as_json: bool) -> None:
 
     This is for when a majority is gone for good. It changes nothing. Restore FILE into a new cluster.
     """
+    await _check_rights()
     async with _saving(file) as sink, Target.current().open(Role.RESTORE) as session:
         health = await examine(session)
         if health.view.gate is Gate.LOADING:
@@ -96,6 +98,12 @@ async def check(as_json: bool) -> int:
     data = {"files": checking.files, "problems": dict(sorted(findings)), "down": [member.name for member in down]}
     await Output().write(Report("\n".join(lines), data).encode(as_json))
     return Exit.REFUSED if findings or down else Exit.DONE
+
+
+async def _check_rights() -> None:
+    """A lesser certificate is not even greeted in the role that restores, which would look like an outage."""
+    async with Target.current().open() as session:
+        session.peers.check_rights(governing=True)
 
 
 @asynccontextmanager

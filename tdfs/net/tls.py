@@ -13,6 +13,7 @@ from typing import Any, NoReturn, cast
 
 import trio
 
+from tdfs import limits
 from tdfs.cluster.address import Address
 from tdfs.errors import ConfigError
 from tdfs.host import Network, Tcp
@@ -22,7 +23,6 @@ from tdfs.rights import Rights
 
 logger = logging.getLogger(__name__)
 
-REFUSAL_SILENCE = 600.0  # Seconds before one cause is logged again: callers retry ten times a second.
 
 _HANDSHAKE = b"\x16"  # The first byte of TLS. As the first byte of a frame, it is far over every limit.
 
@@ -189,7 +189,7 @@ class _Refusals:
     def note(self, stream: trio.abc.Stream, cause: str) -> None:
         now = trio.current_time()
         if now >= self._quiet_until.get(cause, -math.inf):
-            self._quiet_until[cause] = now + REFUSAL_SILENCE
+            self._quiet_until[cause] = now + limits.REFUSAL_SILENCE
             caller = "an unknown address"
             with suppress(OSError):
                 caller = _socket(stream).getpeername()[0]

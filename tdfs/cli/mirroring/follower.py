@@ -4,6 +4,7 @@ import math
 
 import trio
 
+from tdfs import limits
 from tdfs.cli.exits import complain
 from tdfs.cli.mirroring.copier import Copier
 from tdfs.cli.mirroring.tree import Tree
@@ -11,8 +12,6 @@ from tdfs.client.api import Client
 from tdfs.client.listener import Listener
 from tdfs.errors import Compacted, Unavailable
 from tdfs.tasks import background, ungrouped
-
-MIRROR_RETRY = 2.0  # Nothing says when a file has gone out of the way, or a disk has room again.
 
 
 class Mirror:
@@ -43,7 +42,7 @@ class Mirror:
                 if not self._outage_reported:
                     complain(f"{error}; the mirror keeps trying")
                 self._outage_reported = True
-                await trio.sleep(MIRROR_RETRY)
+                await trio.sleep(limits.MIRROR_RETRY)
 
     async def _follow(self) -> None:
         # The listener starts first, so whatever the survey misses, it hears.
@@ -52,7 +51,7 @@ class Mirror:
             await self.once()
             self._outage_reported = False
             while True:
-                with trio.move_on_after(MIRROR_RETRY if self._copier.problems else math.inf):
+                with trio.move_on_after(limits.MIRROR_RETRY if self._copier.problems else math.inf):
                     await self._news.wait()
                 behind, self._behind, self._news = self._behind, set(), trio.Event()
                 untold = self._record.untold()

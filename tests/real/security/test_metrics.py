@@ -8,7 +8,7 @@ import pytest
 import trio
 from prometheus_client.parser import text_string_to_metric_families
 
-from tdfs import metrics
+from tdfs import limits
 from tdfs.cluster.address import Address
 from tdfs.host import Tcp
 from tdfs.meter import Measure
@@ -81,17 +81,17 @@ async def test_health_names_the_cause(address):
 async def test_a_stuck_node_is_unhealthy(address, monkeypatch):
     async with serve(address):
         with monkeypatch.context() as patch, ThreadPoolExecutor(1) as thread:
-            patch.setattr(metrics, "STUCK_SECONDS", 0.05)
+            patch.setattr(limits, "STUCK_SECONDS", 0.05)
             status, text = thread.submit(fetch, address, "/health").result()  # This blocks the loop.
         assert status == 503 and "stuck" in text
         assert await get(address, "/health") == (200, "ok\n")
 
 
 async def test_idle_and_endless_callers_make_way(address, monkeypatch):
-    monkeypatch.setattr(metrics, "HTTP_SECONDS", 2 * PATIENCE)
+    monkeypatch.setattr(limits, "HTTP_SECONDS", 2 * PATIENCE)
     async with serve(address), AsyncExitStack() as stack:
-        idle = [await stack.enter_async_context(await Tcp().connect(address)) for _ in range(2 * metrics.HTTP_CALLERS)]
+        idle = [await stack.enter_async_context(await Tcp().connect(address)) for _ in range(2 * limits.HTTP_CALLERS)]
         assert await get(address, "/health") == (200, "ok\n")
-        await idle[-1].send_all(b"x" * metrics.HTTP_REQUEST_BYTES)
+        await idle[-1].send_all(b"x" * limits.HTTP_REQUEST_BYTES)
         with trio.fail_after(PATIENCE):
             assert await idle[0].receive_some() == await idle[-1].receive_some() == b""

@@ -115,6 +115,7 @@ def test_a_client_does_not_run_the_cluster(as_role, role, tmp_path):
         ["settings", "retention=1"],
         ["abort", "0123"],
         ["backup", tmp_path / "backup"],
+        ["recover", tmp_path / "backup"],
     ):
         assert f"takes an admin certificate, not a {role} one" in as_role(role, *command).failed(1), command
     assert not (tmp_path / "backup").exists()

@@ -1,0 +1,31 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from tdfs.cli.main import tdfs as main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text())
+    targets = [(page.parent / path if path else page, anchor) for path, anchor in links]
+    assert [it for it in targets if not (it[0].exists() and (not it[1] or it[1] in anchors(it[0])))] == []
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()] == []
+
+
+@pytest.mark.parametrize("name", main.commands)
+def test_each_command_has_an_example_and_a_place_in_the_manual(name):
+    assert f"tdfs {name}" in main.commands[name].epilog
+    assert re.search(rf"`{name}[ `]", (ROOT / "docs" / "shell.md").read_text())
