@@ -6,25 +6,30 @@ from collections.abc import Callable
 
 import trio
 
+Ring = Callable[[], object]
+
 
 class Alarms:
-    """Alarms are rounded up to a tick and cannot be cancelled: a late one must do no harm."""
+    """Alarms are rounded up to a tick. Cancelling is only thrift, so a late one must do no harm."""
 
     def __init__(self, tick: float) -> None:
         self._tick = tick
-        self._due: dict[int, list[Callable[[], object]]] = {}
+        self._due: dict[int, dict[Ring, None]] = {}
         self._ticks: list[int] = []  # A heap of the keys of `_due`.
         self._sleep = trio.CancelScope()
 
-    def at(self, when: float, ring: Callable[[], object]) -> None:
+    def at(self, when: float, ring: Ring) -> dict[Ring, None]:
+        """Return the tick's alarms. To cancel this one, take it out of them."""
         if when == math.inf:
-            return
+            return {ring: None}
         tick = int(when / self._tick) + 1
-        if tick not in self._due:
-            self._due[tick] = []
+        if (due := self._due.get(tick)) is None:
+            due = self._due[tick] = {}
             heapq.heappush(self._ticks, tick)
-            self._sleep.deadline = self._ticks[0] * self._tick
-        self._due[tick].append(ring)
+            if self._ticks[0] == tick:
+                self._sleep.deadline = tick * self._tick
+        due[ring] = None
+        return due
 
     async def run(self) -> None:
         while True:

@@ -1,5 +1,6 @@
 """Typed values to msgpack and back, for the wire and the disk alike."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, Generic, TypeVar
 
 import msgpack
@@ -24,9 +25,7 @@ class Malformed(Exception):
     """The bytes do not hold a value of the expected type."""
 
 
-def encode(value: object) -> bytes:
-    packed: bytes = _packer.pack(msgspec.to_builtins(value, builtin_types=(bytes,)))
-    return packed
+encode: Callable[[object], bytes] = msgspec.msgpack.Encoder().encode
 
 
 def encode_array(items: list[bytes]) -> bytes:

@@ -8,7 +8,7 @@ from msgspec import Meta
 
 from tdfs import limits
 from tdfs.codec import Count, Decoder, Malformed, Value
-from tdfs.extents import Extent, check_extents, chunks_of
+from tdfs.extents import Extent, check_extents
 
 TxId = Annotated[str, Meta(max_length=64)]
 Name = Annotated[str, Meta(min_length=1, max_length=limits.NAME_BYTES)]
@@ -148,15 +148,20 @@ def weight(entry: Entry) -> int:
 def chunks_in(entries: Iterable[Entry]) -> list[bytes]:
     chunks: list[bytes] = []
     for entry in entries:
-        if isinstance(entry, Write):
-            chunks += chunks_of(entry.extents)
-        elif isinstance(entry, TryTXCommit):
+        if type(entry) is Write:
+            for extent in entry.extents:
+                if extent.chunk:
+                    chunks.append(extent.chunk)
+        elif type(entry) is TryTXCommit:
             chunks += chunks_in(entry.writes)
     return chunks
 
 
 def chunks_in_batch(batch: Batch) -> list[bytes]:
-    return [chunk for parcel in batch for chunk in chunks_in(parcel.entries)]
+    chunks: list[bytes] = []
+    for parcel in batch:
+        chunks += chunks_in(parcel.entries)
+    return chunks
 
 
 class Stat(Value, frozen=True):

@@ -79,3 +79,7 @@ class ConfigError(Error, ValueError):
 
 class Fatal(Exception):
     """A node cannot go on with what it has in memory. No caller sees this."""
+
+
+def closed() -> OutcomeUnknown:
+    return OutcomeUnknown("the client was closed during the call")

@@ -1,7 +1,7 @@
 """Edits laid over older contents, which need not be at hand. It is pure."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from operator import attrgetter
 
 from tdfs.entries import REPLACING, Edit
@@ -15,16 +15,23 @@ class Layout:
 
     __slots__ = ("extents", "size")
 
-    def __init__(self, size: int, edits: Iterable[Edit] = ()) -> None:
+    def __init__(self, size: int, edits: Sequence[Edit] = ()) -> None:
         self.size = size
         self.extents: list[Extent] = []
-        for edit in edits:
-            self.apply(edit)
+        if edits:
+            self.apply_all(edits)
 
     def copy(self) -> "Layout":
         copy = Layout(self.size)
         copy.extents = self.extents.copy()
         return copy
+
+    def apply_all(self, edits: Sequence[Edit]) -> None:
+        first = len(edits) - 1
+        while first > 0 and edits[first].stat.kind not in REPLACING:
+            first -= 1
+        for edit in edits[first:]:
+            self.apply(edit)
 
     def apply(self, edit: Edit) -> None:
         if edit.stat.kind in REPLACING:

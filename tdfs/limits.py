@@ -42,10 +42,12 @@ READ_BYTES = CHUNK_BYTES  # Of contents in one reply.
 PIECE_BYTES = 16 * KIB  # A file's last row takes in its appends until it is this large. Each fold rewrites it.
 SLICE_BYTES = 256 * KIB  # A large frame moves in slices, which show that a slow link is alive.
 PAGE_ROWS = 1000  # Of names, changes or slots in one reply.
-FOLD_FILES = 200  # Folded in one commit, during which no request is served.
+FOLD_WORK = 1000  # Slots that are folded in one commit, during which no request is served.
 FOLD_BYTES = 8 * MIB  # The journal that a restart replays stays about this small.
 CATCH_UP_FILES = 64  # Fetched, or tidied, at once.
 SWEEP_ROWS = 200  # Trimmed, collected or given back in one step, during which no request is served.
+ANSWERS_AT_ONCE = 32  # Then their callers' next requests go out, so that both ends work at the same time.
+COMMANDS_AT_ONCE = 32  # Of a transaction. Most never wait, and heartbeats must get a turn among them.
 FILES_AT_ONCE = 16  # Of a directory. Each large one holds a few chunks in memory.
 CHUNKS_AT_ONCE = 3  # Of one transfer: enough to keep the network and the disks busy together.
 CLIENT_CHUNKS = 6  # Of all of a client's transfers. They fit SEND_BUFFER_BYTES.
@@ -57,6 +59,7 @@ CACHED_FILE_BYTES = 8 * MIB  # A larger file would push out too many others.
 KEPT_CHANGES = 10_000  # A listener to a prefix that misses more than these lists its files again.
 KEPT_BALLOTS = 20_000  # Files that a proposer can write again in one round trip.
 KEPT_REPLICAS = 20_000  # Idle files that a coordinator serves without a query.
+YOUNG_OBJECTS = 10_000  # That a node makes before it looks for cycles: more than a frame of requests takes.
 KEPT_VERDICTS = 10_000
 KEPT_SENDERS = 32  # A file that remembers fewer senders is not worth a slot to forget them.
 
@@ -117,6 +120,7 @@ class Timing:
     read_wait: float = 0.05  # A reader waits for an unlearned slot's own proposer.
     stalled_slot: float = 0.5  # With no reader, a coordinator waits.
     grace: float = 0.01  # An owner may carry its own outcome before a twopc node is told.
+    long_grace: float = 0.05  # ... and one that has just carried one. A resolver would take its ballot.
     carry: float = 0.1  # By then a twopc node has written it, and the owner does not bother.
     stalled_transaction: float = 1.0  # The twopc nodes get this long before a coordinator steps in.
     chore: float = 5.0  # One attempt at a job that nobody waits for. It is noticed again if it fails.
@@ -138,7 +142,7 @@ class Timing:
     sweep: float = 1.0  # Between looks for history and chunks that can go.
     listener_lag: float = 30.0  # Versions this young stay, however many there are, so that a burst drops no listener.
     lease: float = 30.0  # How long an upload's chunks, or a reader's version, stay after their last heartbeat.
-    save_age: float = 60.0  # The running time that a restart may lose. That only delays forgetting.
+    save_progress: float = 60.0  # Of its running time, and of following its peers, a restart may lose this much.
 
     def scaled(self, factor: float) -> "Timing":
         return replace(self, **{field.name: getattr(self, field.name) * factor for field in fields(self)})

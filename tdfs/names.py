@@ -7,6 +7,7 @@ from tdfs.errors import InvalidName
 from tdfs.limits import NAME_BYTES
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
+_PLAIN = re.compile(r"\w[\w.-]*+(?:/\w[\w.-]*+)*+", re.ASCII)  # Most names: valid, and normal already.
 # Normalising takes quadratic time on a run of accents. It leaves over half a byte for each character.
 _HOPELESS_LENGTH = 2 * NAME_BYTES
 
@@ -31,6 +32,8 @@ def normalise_prefix(prefix: str) -> str:
 
 def normalise(name: str) -> str:
     """Return the one form under which a name is stored, or raise `InvalidName`."""
+    if type(name) is str and len(name) <= NAME_BYTES and _PLAIN.fullmatch(name):
+        return name
     normal = normalise_prefix(name)
     if not normal:
         raise InvalidName(f"bad name {name!r}: it is empty")

@@ -1,5 +1,6 @@
 """`tdfs-node`: reads the options, and wires a role together."""
 
+import gc
 import logging
 import os
 import resource
@@ -94,6 +95,7 @@ def node(
     def run(work: Work, gauges: Gauges, health: Health) -> None:
         if exporter:
             work = partial(exporter.run, host, work, gauges, health)
+        _calm_collector()
         trio.run(_until_stopped, work, exit_with_stdin)
 
     if role == Role.TWOPC:
@@ -182,6 +184,12 @@ async def _until_stopped(role: Work, exit_with_stdin: bool) -> None:
             if exit_with_stdin:
                 nursery.start_soon(await_end_of_input)
             await role()
+
+
+def _calm_collector() -> None:
+    """The cycle collector stops all requests. Spare it the modules, and what a batch of requests frees by itself."""
+    gc.freeze()
+    gc.set_threshold(limits.YOUNG_OBJECTS)
 
 
 def _allow_connections() -> None:

@@ -77,8 +77,10 @@ async def each(function: Callable[[T], Awaitable[R]], items: Sequence[T]) -> lis
             errors[position] = error
 
     async with trio.open_nursery() as nursery:
-        for position in range(len(items)):
+        for position in range(1, len(items)):
             nursery.start_soon(call, position)
+        if items:
+            await call(0)
     if errors:
         raise errors[min(errors)]
     return [results[position] for position in range(len(items))]
@@ -123,6 +125,12 @@ async def enough(function: Callable[[T], Awaitable[object]], items: Sequence[T],
             await returned.acquire()
 
 
+async def let_others_run() -> None:
+    """Return when every task that has been woken has run. One pass of the scheduler would leave that to chance."""
+    await trio.lowlevel.cancel_shielded_checkpoint()
+    await trio.lowlevel.cancel_shielded_checkpoint()
+
+
 async def iterate(items: Iterable[T]) -> AsyncIterator[T]:
     for item in items:
         yield item
@@ -136,7 +144,7 @@ class Chores:
         self._running: set[Hashable] = set()
 
     def start(self, key: Hashable, job: Callable[[], Awaitable[object]]) -> None:
-        if key not in self._running:
+        if key not in self._running and not self._nursery.cancel_scope.cancel_called:
             self._running.add(key)
             self._nursery.start_soon(self._run, key, job)
 
@@ -149,20 +157,30 @@ class Chores:
 
 
 class Signal:
-    """Wakes those who are waiting now. Unlike an event, it can be used again."""
+    """Wakes those who are waiting now. Unlike an event, it can be used again, and costs less."""
 
-    __slots__ = ("_lot",)
+    __slots__ = ("_tasks",)
 
     def __init__(self) -> None:
-        self._lot = trio.lowlevel.ParkingLot()
+        self._tasks: dict[trio.lowlevel.Task, None] = {}
 
     def __bool__(self) -> bool:
         """Whether anybody is waiting."""
-        return bool(self._lot)
+        return bool(self._tasks)
 
+    @trio.lowlevel.enable_ki_protection
     def notify(self) -> None:
-        if self._lot:
-            self._lot.unpark_all()
+        if self._tasks:
+            for task in self._tasks:
+                trio.lowlevel.reschedule(task)
+            self._tasks.clear()
 
+    @trio.lowlevel.enable_ki_protection
     async def wait(self) -> None:
-        await self._lot.park()
+        def leave(_: object) -> trio.lowlevel.Abort:
+            del self._tasks[task]
+            return trio.lowlevel.Abort.SUCCEEDED
+
+        task = trio.lowlevel.current_task()
+        self._tasks[task] = None
+        await trio.lowlevel.wait_task_rescheduled(leave)

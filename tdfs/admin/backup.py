@@ -1,10 +1,10 @@
 """Streaming a live cluster into a backup."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
-from dataclasses import replace
 from itertools import islice
 
 import trio
+from msgspec.structs import replace
 
 from tdfs import limits
 from tdfs.admin.archive import Data, File, Keys, Packing, Record, Summary

@@ -58,10 +58,10 @@ class Client(Files):
         return listen_prefix(self._session, normalise_prefix(prefix), initial=initial)
 
     async def _apply(self, name: str, write: Write) -> Receipt:
-        return await self._scheduler.submit(WriteJob(self._session, name, write), (name,)).result()
+        return await self._scheduler.run(WriteJob(self._session, name, write), (name,))
 
     async def _latest(self, name: str, *, contents: bool) -> Source:
-        return await self._scheduler.submit(ReadJob(self._session, name, contents=contents), (name,)).result()
+        return await self._scheduler.run(ReadJob(self._session, name, contents=contents), (name,))
 
     async def _delete_if_there(self, name: str) -> bool:
         try:

@@ -15,7 +15,7 @@ import trio
 from tdfs import limits
 from tdfs.client.listener import Deliver, Listener, filled_by
 from tdfs.client.reads import find_source, read_committed
-from tdfs.client.session import Session
+from tdfs.client.session import Session, SharedPoll
 from tdfs.client.source import Source, read_whole
 from tdfs.client.values import Change
 from tdfs.errors import Compacted, Unavailable
@@ -34,12 +34,26 @@ class Follower:
     async def follow(self, deliver: Deliver, until: float = math.inf) -> None:
         """Deliver the changes, at least up to the version `until`."""
         while self.heard < until:
-            for delta in await self._poll():
+            for delta in await self._news():
                 assert delta.stat.version == self.heard + 1
                 change = await change_of(self._session, self._name, delta)
                 self._session.cache.apply(self._name, delta.stat, delta.offset, change.data)
                 self.heard += 1
                 await deliver(change)
+
+    async def _news(self) -> list[Delta]:
+        """A client's followers that have come equally far in a file share one poll."""
+        polls, place = self._session.polls, (self._name, self.heard)
+        if shared := polls.get(place):
+            await shared.over.wait()
+            return shared.deltas
+        polls[place] = shared = SharedPoll()
+        try:
+            shared.deltas = await self._poll()
+            return shared.deltas
+        finally:
+            del polls[place]
+            shared.over.notify()
 
     async def _poll(self) -> list[Delta]:
         peers, timing = self._session.peers, self._session.host.timing
@@ -92,8 +106,8 @@ class Follower:
 async def change_of(session: Session, name: str, delta: Delta) -> Change:
     """Read the bytes that the delta lacks, unless they are too many. It keeps trying for as long as it takes."""
     stat, data = delta.stat, delta.data
-    source = Source(session, name, 0, stat.version, stat)
     while data is None and delta.length <= limits.CHANGE_BYTES:
+        source = Source(session, name, 0, stat.version, stat)
         with suppress(Unavailable):
             data = await read_whole(source, source.span(delta.offset, delta.length))
     assert stat.kind

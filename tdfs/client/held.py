@@ -1,7 +1,5 @@
 """A file that a transaction has locked, and the writes that are buffered for it."""
 
-from dataclasses import dataclass
-
 from tdfs import limits
 from tdfs.client.arguments import refusal
 from tdfs.client.holds import Lease
@@ -21,8 +19,7 @@ def lost_lock(name: str) -> Conflict:
     return Conflict(f"the transaction is aborted: its lock on {name} expired")
 
 
-@dataclass(frozen=True, slots=True)
-class LockedSource(Source):
+class LockedSource(Source, frozen=True):
     def gone(self) -> Error:
         return lost_lock(self.name)  # Under the lock, the version is the latest.
 

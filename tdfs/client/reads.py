@@ -53,7 +53,6 @@ class ReadJob(Job[Source]):
     """Reads that are all waiting when one starts share it."""
 
     def __init__(self, session: Session, name: str, *, contents: bool) -> None:
-        super().__init__()
         self._session = session
         self._name = name
         self._contents = contents

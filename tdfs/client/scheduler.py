@@ -1,4 +1,4 @@
-"""Running a command graph: a task for each batch of commands that is ready."""
+"""Running a command graph: a task for each batch of commands that is ready, unless its caller's will do."""
 
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Generic, Self, TypeVar
@@ -7,7 +7,8 @@ import trio
 
 from tdfs import limits
 from tdfs.commandgraph import Command, CommandGraph, Order
-from tdfs.errors import Cancelled, Error, OutcomeUnknown
+from tdfs.errors import Cancelled, Error, closed
+from tdfs.tasks import let_others_run
 
 T = TypeVar("T")
 
@@ -30,14 +31,16 @@ class Run:
 class Job(Generic[T]):
     """A command's work, and the place where its caller waits."""
 
-    size = 0  # Bytes that it adds to a batch.
+    ended = False
+    abandoned = False  # Its caller has left, so it is not started, or started again.
+    error: Exception | None = None
+    run_by: Run | None = None
+    _end: trio.Event | None = None  # Made when somebody has to wait.
     _value: T
 
-    def __init__(self) -> None:
-        self.abandoned = False  # Its caller has left, so it is not started, or started again.
-        self.error: Exception | None = None
-        self.ended = trio.Event()
-        self.run_by: Run | None = None
+    def size(self) -> int:
+        """The bytes that it adds to a batch."""
+        return 0
 
     def joins(self, first: "Job[Any]") -> bool:
         """Whether this job may run in the batch that `first` starts."""
@@ -48,12 +51,22 @@ class Job(Generic[T]):
         raise NotImplementedError
 
     def succeed(self, value: T) -> None:
-        self._value = value
-        self.ended.set()
+        self._value, self.ended = value, True
+        if self._end is not None:
+            self._end.set()
 
     def fail(self, error: Exception) -> None:
-        self.error = error
-        self.ended.set()
+        self.error, self.ended = error, True
+        if self._end is not None:
+            self._end.set()
+
+    async def wait(self) -> None:
+        """Wait for its end. Cancelling this does not abandon it."""
+        if self.ended:
+            await trio.lowlevel.checkpoint()
+        else:
+            self._end = trio.Event() if self._end is None else self._end
+            await self._end.wait()
 
     def abandon(self) -> None:
         if not self.abandoned:
@@ -63,7 +76,7 @@ class Job(Generic[T]):
 
     async def result(self) -> T:
         try:
-            await self.ended.wait()
+            await self.wait()
         except BaseException:
             self.abandon()
             raise
@@ -77,7 +90,6 @@ class Job(Generic[T]):
 
 class CallJob(Job[T]):
     def __init__(self, function: Callable[[], Awaitable[T]]) -> None:
-        super().__init__()
         self._function = function
 
     async def run(self, batch: Sequence[Self]) -> None:
@@ -94,24 +106,51 @@ class Scheduler:
         return self._nursery.cancel_scope.cancel_called
 
     def submit(self, job: Job[T], files: tuple[str, ...], order: Order = Order.FILES) -> Job[T]:
-        if self.closed:
-            raise RuntimeError("this tdfs client is closed")
-        self._graph.add(job, files, order)
+        self._add(job, files, order)
         self._start_ready()
         return job
 
+    async def run(self, job: Job[T], files: tuple[str, ...], order: Order = Order.FILES) -> T:
+        """Submit a job and return its result. If it need not wait, its first attempt runs in the caller's task."""
+        await trio.lowlevel.checkpoint_if_cancelled()
+        self._add(job, files, order)
+        if command := self._graph.take():
+            try:
+                if self._may_run(command):
+                    await job.run([job])
+            except Error as error:
+                job.fail(error)
+            except BaseException:
+                job.fail(_left())
+                raise
+            finally:
+                self._report([command])
+        return job.outcome() if job.ended else await job.result()
+
+    def _add(self, job: Job[Any], files: tuple[str, ...], order: Order) -> None:
+        if self.closed:
+            raise RuntimeError("this tdfs client is closed")
+        self._graph.add(job, files, order)
+
     def _start_ready(self) -> None:
         while command := self._graph.take():
-            self._nursery.start_soon(self._run, command)
+            if self.closed:
+                command.job.fail(closed())
+                self._graph.fail(command)
+            else:
+                self._nursery.start_soon(self._run_in_task, command)
 
-    async def _run(self, first: Command[Job[Any]]) -> None:
+    def _may_run(self, command: Command[Job[Any]]) -> bool:
+        if cause := self._graph.doomed_by(command):
+            command.job.fail(_cancelled_by(cause))
+        elif command.job.abandoned:
+            command.job.fail(_left())
+        return not command.job.ended
+
+    async def _run_in_task(self, first: Command[Job[Any]]) -> None:
         batch = [first]
         try:
-            if cause := self._graph.doomed_by(first):
-                first.job.fail(_cancelled_by(cause))
-            elif first.job.abandoned:
-                first.job.fail(Cancelled("its caller has left"))
-            else:
+            if self._may_run(first):
                 if first.followers:
                     batch = self._graph.extend(first, _admission(first.job))
                 run = Run(len(batch))
@@ -119,19 +158,21 @@ class Scheduler:
                     command.job.run_by = run
                 with run.scope:
                     await first.job.run([command.job for command in batch])
+                if len(batch) > 1:
+                    await let_others_run()  # Callers who come straight back then queue up for one batch.
         except Error as error:
             first.job.fail(error)
         except BaseException:
             for command in batch:
-                if not command.job.ended.is_set():
-                    command.job.fail(OutcomeUnknown("the client was closed during the call"))
+                if not command.job.ended:
+                    command.job.fail(closed())
             raise
         finally:
             self._report(batch)
 
     def _report(self, batch: list[Command[Job[Any]]]) -> None:
         for command in batch:
-            if not command.job.ended.is_set():
+            if not command.job.ended:
                 self._graph.retry(command)
             elif command.job.error:
                 self._graph.fail(command)
@@ -146,15 +187,19 @@ def expired(deadline: float | None) -> bool:
 
 
 def _admission(first: Job[Any]) -> Callable[[Job[Any]], bool]:
-    size, count = first.size, 1
+    size, count = first.size(), 1
 
     def admits(job: Job[Any]) -> bool:
         nonlocal size, count
-        size, count = size + job.size, count + 1
+        size, count = size + job.size(), count + 1
         fits = size <= limits.BATCH_BYTES and count <= limits.BATCH_ENTRIES
         return fits and not job.abandoned and job.joins(first)
 
     return admits
+
+
+def _left() -> Cancelled:
+    return Cancelled("its caller has left")
 
 
 def _cancelled_by(cause: Job[Any]) -> Cancelled:

@@ -16,13 +16,19 @@ from tdfs.entries import Role
 from tdfs.host import Host
 from tdfs.net.discovery import discover
 from tdfs.net.link import Link
-from tdfs.net.messages import Heartbeat, Ping
+from tdfs.net.messages import Delta, Heartbeat, Ping
 from tdfs.net.peers import Round
 from tdfs.quorum.access import Access
 from tdfs.tasks import Signal, background
 from tdfs.twopc import Resolver
 
 T = TypeVar("T")
+
+
+class SharedPoll:
+    def __init__(self) -> None:
+        self.deltas: list[Delta] = []  # None are there if the follower that asked has left or failed.
+        self.over = Signal()
 
 
 class Session:
@@ -37,6 +43,7 @@ class Session:
         self.holds = Holds(self.peers)
         self.transfers = trio.Semaphore(limits.CLIENT_CHUNKS)
         self.scheduler = Scheduler(self.nursery, cancels=False)
+        self.polls: dict[tuple[str, int], SharedPoll] = {}  # By file, and the version that they follow.
         self._owned: dict[str, dict[int, str]] = {}  # Each open transaction, and a file from each of its buckets.
         self._disowned = Signal()
 

@@ -3,9 +3,10 @@
 from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
 from functools import partial
 from typing import Self, TypeVar
+
+from msgspec import Struct
 
 from tdfs import limits
 from tdfs.client.holds import Lease
@@ -21,8 +22,7 @@ from tdfs.net.messages import Chunk, GetChunk, MapAt, Mapped, Page, ReadAt, Requ
 R = TypeVar("R")
 
 
-@dataclass(frozen=True, slots=True)
-class Source:
+class Source(Struct, frozen=True):
     """A stored version, perhaps with a transaction's own writes on top."""
 
     session: Session
@@ -115,7 +115,7 @@ class Stream:
     async def __anext__(self) -> bytes:
         if not self._asked:
             raise StopAsyncIteration
-        await self._asked[0].ended.wait()  # A cancelled wait loses nothing.
+        await self._asked[0].wait()  # A cancelled wait loses nothing.
         data = self._asked[0].outcome()
         self._asked.popleft()
         self._ask_ahead()

@@ -33,7 +33,7 @@ class Transaction(Files):
         self._names = dict.fromkeys(map(normalise, names))  # And those that it has touched since.
         self._owner = Owner(session)
         self._scheduler = Scheduler(session.nursery, cancels=True)
-        self._size = 0
+        self._size = self._commands = 0
         self._entered = self._ended = False
         self._failure: BaseException | None = None
 
@@ -52,7 +52,7 @@ class Transaction(Files):
                 await self._run(self._owner.commit, (), Order.NEEDS_ALL)
         elif self._failure is None and (release := self._abort(error)):
             with trio.move_on_after(self._session.host.timing.farewell, shield=True):
-                await release.ended.wait()
+                await release.wait()
 
     async def list(self, prefix: str = "", *, one_level: bool = False) -> AsyncIterator[Info]:
         """It shows the transaction's own writes too. It locks nothing, so others may still add files."""
@@ -118,7 +118,11 @@ class Transaction(Files):
 
     async def _run(self, function: Callable[[], Awaitable[T]], files: tuple[str, ...], order: Order = Order.FILES) -> T:
         self._names.update(dict.fromkeys(files))
-        return await self._scheduler.submit(CallJob(function), files, order).result()
+        result = await self._scheduler.run(CallJob(function), files, order)
+        self._commands += 1
+        if not self._commands % limits.COMMANDS_AT_ONCE:
+            await trio.lowlevel.cancel_shielded_checkpoint()
+        return result
 
     def _abort(self, cause: BaseException) -> Job[None] | None:
         """The locks go back after the commands that are running, so that none is taken afterwards."""

@@ -45,14 +45,15 @@ class LockWait:
 class WriteJob(Job[Receipt]):
     def __init__(self, session: Session, name: str, write: Write, *, scripted: bool = False) -> None:
         """A script's write depends on those before it, and its time only starts when its turn comes."""
-        super().__init__()
-        self.size = weight(write)
         self._session = session
         self._name = name
         self._write = write
         self._scripted = scripted
         self._deadline = None if scripted else session.deadline()
         self._wait: LockWait | None = None
+
+    def size(self) -> int:
+        return weight(self._write)
 
     def joins(self, first: Job[Any]) -> bool:
         if not isinstance(first, WriteJob) or expired(first._deadline):

@@ -27,6 +27,8 @@ class Following:
         self._replicas = site.replicas
         self._timing = site.host.timing
         self._level: dict[Link, int] = {}  # Those that we have caught up with, and for which share.
+        self._places: dict[Link, tuple[int, int]] = {}  # A share, and the stamp up to which we have it.
+        self._save_at: dict[Link, float] = {}
         self._behind_since: dict[Link, float] = {}
         self._shares: tuple[View | None, dict[str, frozenset[int]]] = (None, {})
         site.peers.after_view.append(self._replicas.folded.notify)
@@ -40,7 +42,7 @@ class Following:
 
     def stamp(self, link: Link) -> int:
         """We have learned all that the peer had folded of our share, up to this stamp."""
-        gained, stamp = self._replicas.database.get(_key(link), _decode_place) or (0, 0)
+        gained, stamp = self._places.get(link) or self._replicas.database.get(_key(link), _decode_place) or (0, 0)
         return stamp if gained == self._gained() else 0
 
     async def run(self) -> None:
@@ -78,12 +80,19 @@ class Following:
         if not await self._match(link, reply.slots):
             return False
         if reply.stamp != stamp:
-            self._replicas.sync()  # The stamp says that we have what it covers.
-            self._replicas.database.set(_key(link), (gained, reply.stamp))
+            self._advance(link, (gained, reply.stamp))
         if not reply.more:
             self._level[link] = gained
             self._behind_since.pop(link, None)
         return True
+
+    def _advance(self, link: Link, place: tuple[int, int]) -> None:
+        """A sync for each answer of each peer would grow with the cluster. A restart only surveys a little again."""
+        self._places[link] = place
+        if (now := trio.current_time()) >= self._save_at.get(link, now):
+            self._save_at[link] = now + self._timing.save_progress
+            self._replicas.sync()  # The stamp says that we have what it covers.
+            self._replicas.database.set(_key(link), place)
 
     async def _match(self, link: Link, slots: dict[str, int]) -> bool:
         def lacks(name: str) -> bool:
@@ -105,9 +114,8 @@ class Following:
         with trio.move_on_after(self._timing.poll if request.patient else 0):
             while tables.totals.stamp <= request.stamp and view is self._site.peers.view:
                 await self._replicas.folded.wait()
-        changed = tables.files.changed_after(request.stamp, lambda name: bucket_of(name) in buckets)
-        rows = list(islice(changed, limits.PAGE_ROWS))
-        slots = {replica.name: replica.slot for _, replica in rows if replica}
+        rows = list(islice(tables.files.changed_after(request.stamp), limits.PAGE_ROWS))
+        slots = {name: slot for _, name, slot in rows if bucket_of(name) in buckets}
         stamp = rows[-1][0] if rows else max(request.stamp, tables.totals.stamp)
         return Surveyed(stamp, slots, len(rows) == limits.PAGE_ROWS)
 

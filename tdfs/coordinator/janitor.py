@@ -21,11 +21,13 @@ class Janitor:
 
     def changed(self, replica: Replica) -> None:
         name, state = replica.name, replica.state
-        self._commits.note(name, next(iter(state.commits), None))
-        if len(state.senders) <= limits.KEPT_SENDERS:
+        if state.commits or name in self._commits.conditions:
+            self._commits.note(name, next(iter(state.commits), None))
+        if len(state.senders) > limits.KEPT_SENDERS:
+            if self._senders.conditions.get(name, 0) <= state.horizon:
+                self._senders.note(name, replica.slot, self._site.host.timing.forget_senders)
+        elif name in self._senders.conditions:
             self._senders.note(name, None)
-        elif self._senders.conditions.get(name, 0) <= state.horizon:
-            self._senders.note(name, replica.slot)
 
     def _visit_senders(self, name: str, slot: int, turn: int) -> None:
         if turn >= self._site.rank(name):

@@ -27,6 +27,7 @@ class Owner:
     heard_at: float
     files: int = 0
     node: str = ""
+    hurried: bool = False  # Its `TXStart` carried the outcome before it, so the next may well carry its own.
 
 
 class Locks:
@@ -50,10 +51,15 @@ class Locks:
         if lock == old:
             return
         self._overdue.pop(name, None)
-        self._patrol.note(name, lock, None if lock and lock.phase is Phase.LOCKED else self._timing.grace)
-        if lock:
+        if lock is None:
+            self._patrol.note(name, None)
+        else:
             now = trio.current_time()
-            self._owners.setdefault(lock.tx, Owner(now, now)).files += 1
+            owner = self._owners.setdefault(lock.tx, Owner(now, now))
+            owner.files += 1
+            owner.hurried |= old is not None and old.tx != lock.tx
+            grace = self._timing.long_grace if owner.hurried else self._timing.grace
+            self._patrol.note(name, lock, None if lock.phase is Phase.LOCKED else grace)
         if old:
             ended = not lock or lock.tx != old.tx
             self._site.host.counts["a file's transaction aborted"] += ended and old.tx not in replica.state.commits
@@ -112,6 +118,8 @@ class Locks:
         if (lock.phase is Phase.LOCKED and not self.expired(lock.tx)) or self._site.rank(name) == math.inf:
             self._overdue.pop(name, None)
             return
+        if _about_to_be_freed(self._site.replicas[name], lock):
+            return  # A resolver would only take the ballot from an owner that is busy, and make it slower still.
         turn = self._overdue[name]
         self._overdue[name] += 1
         announced = self._watchers.announce(name, lock.tx, turn)
@@ -126,3 +134,9 @@ class Locks:
     def _resolve(self, name: str, *, expire: bool = True) -> None:
         resolve = partial(self._resolver.resolve, name, self._site.chore_deadline(), expire=expire)
         self._site.chores.start(("resolve", name), resolve)
+
+
+def _about_to_be_freed(replica: Replica, lock: Lock) -> bool:
+    """If the accepted value is not chosen, it is finished or replaced soon, and a later visit sees that."""
+    foreseen = replica.foreseen()
+    return foreseen is not None and foreseen.phase(lock.tx) in (Phase.COMMITTED, Phase.ABSENT)

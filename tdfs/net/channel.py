@@ -37,9 +37,10 @@ class Outbox:
 
     def post(self, id: int, message: bytes) -> None:
         if id not in self._messages:
+            if not self._messages:
+                self._filled.notify()
             self._messages[id] = message
             self._size += len(message)
-            self._filled.notify()
 
     def withdraw(self, id: int) -> None:
         self._size -= len(self._messages.pop(id, b""))

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import trio
 
+from tdfs import limits
 from tdfs.cluster.address import Address
 from tdfs.cluster.view import Member
 from tdfs.codec import encode_array
@@ -14,6 +15,7 @@ from tdfs.host import Host
 from tdfs.net.channel import CONNECTION_ERRORS, Channel, Outbox
 from tdfs.net.greeting import Hello, Welcome, dial, explain
 from tdfs.net.messages import Reply, decode_answers, decode_calls
+from tdfs.tasks import let_others_run
 
 logger = logging.getLogger(__name__)
 
@@ -32,6 +34,7 @@ class Link:
         self._closed = False
         self.problem: str | None = None  # Why the last connection failed, until one is made again.
         self._host = host
+        self._dead_after = host.timing.dead_link
         self._nursery = nursery
         self._hello = hello
         self._outbox = Outbox()
@@ -45,7 +48,9 @@ class Link:
 
     def silent(self) -> bool:
         """A hint that the coordinator is dead, stopped or cut off."""
-        return self.problem is not None or self._unheard_for(trio.current_time()) > self._host.timing.silence
+        if self.problem is not None:
+            return True
+        return self._owed_since < math.inf and self._unheard_for(trio.current_time()) > self._host.timing.silence
 
     def in_mid_frame(self) -> bool:
         """Whether a frame is arriving, slowly."""
@@ -67,38 +72,40 @@ class Link:
         if self._session:
             self._session.cancel()
 
-    def call(self, id: int, message: bytes, caller: Caller, now: float, *, prompt: bool) -> bool:
+    def call(self, id: int, message: bytes, caller: Caller, now: float, prompt: bool) -> bool:
         """Send a request, unless the link is known to be down. A `prompt` one is answered without waiting."""
-        if not self._open(now):
+        if (self._session is None or now - self._owed_since > self._dead_after) and not self._open(now):
             return False
-        self._post(id, message)
+        self._outbox.post(id, message)
         self._callers[id] = caller
         if prompt and now < self._owed_since:
             self._owed_since = now
+        if self._verbose:
+            self._log(message)
         return True
 
     def tell(self, id: int, message: bytes, now: float) -> None:
         """Send a message that gets no reply, and may be lost."""
         if self._open(now) and not self._outbox.full:
-            self._post(id, message)
+            self._outbox.post(id, message)
+            if self._verbose:
+                self._log(message)
 
     def hang_up(self, id: int) -> None:
         """The caller has heard enough. Its request still goes out, unless the coordinator is far behind."""
         if self._callers.pop(id, None) and self._outbox.full:
             self._outbox.withdraw(id)
 
-    def _post(self, id: int, message: bytes) -> None:
-        if self._verbose:
-            logger.debug("to %s: %.300r", self.member.name, *decode_calls(encode_array([message])))
-        self._outbox.post(id, message)
+    def _log(self, message: bytes) -> None:
+        logger.debug("to %s: %.300r", self.member.name, *decode_calls(encode_array([message])))
 
     def _open(self, now: float) -> bool:
         if self._session is None:
-            if now < self._redial_at or self._closed:
+            if now < self._redial_at or self._closed or self._nursery.cancel_scope.cancel_called:
                 return False
             self._session = trio.CancelScope()
             self._nursery.start_soon(self._run, self._session)
-        elif self._channel and self._unheard_for(now) > self._host.timing.dead_link:
+        elif self._channel and self._unheard_for(now) > self._dead_after:
             self._session.cancel()
         return True
 
@@ -112,7 +119,11 @@ class Link:
                 await self._converse()
         except* CONNECTION_ERRORS as errors:
             problem = explain(errors)
+        finally:
+            self._reset()  # On cancellation too: a caller may be waiting in a task that is not ours.
         self._note(problem)
+
+    def _reset(self) -> None:
         self._hinted ^= self._channel is None
         self._session = self._channel = None
         self._redial_at = trio.current_time() + self._host.timing.redial
@@ -150,11 +161,18 @@ class Link:
             self._channel = channel
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(channel.send_from, self._outbox)
-                while True:
-                    answers = decode_answers(await channel.receive())
-                    self._owed_since = math.inf
-                    for answer in answers:
-                        if self._verbose:
-                            logger.debug("from %s: %.300r", self.member.name, answer)
-                        if caller := self._callers.pop(answer.id, None):
-                            caller.hear(self, answer.reply)
+                await self._hear(channel)
+
+    async def _hear(self, channel: Channel) -> None:
+        room = limits.ANSWERS_AT_ONCE
+        while True:
+            answers = decode_answers(await channel.receive())
+            self._owed_since = math.inf
+            for answer in answers:
+                if self._verbose:
+                    logger.debug("from %s: %.300r", self.member.name, answer)
+                if caller := self._callers.pop(answer.id, None):
+                    caller.hear(self, answer.reply)
+                if not (room := room - 1):
+                    room = limits.ANSWERS_AT_ONCE
+                    await let_others_run()

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from operator import attrgetter
 from typing import Self, TypeVar
 
 import trio
@@ -13,7 +14,7 @@ from tdfs.cluster.address import Address
 from tdfs.cluster.view import Gate, View, bucket_of, decode_view
 from tdfs.codec import Malformed, encode
 from tdfs.entries import Role
-from tdfs.errors import ChunksGone, Forbidden, Replaced, Unavailable
+from tdfs.errors import ChunksGone, Forbidden, Replaced, Unavailable, closed
 from tdfs.host import Host
 from tdfs.net.discovery import Found
 from tdfs.net.greeting import Hello
@@ -37,6 +38,8 @@ from tdfs.tasks import Signal, background
 
 R = TypeVar("R")
 
+_PROBLEM = attrgetter("problem")
+
 # Takes each reply of a round, and says whether the round has heard enough.
 Tally = Callable[[Link, Reply], bool]
 
@@ -53,7 +56,7 @@ class Group:
         self.shut = shut
 
     def reachable(self) -> bool:
-        return [link.problem for link in self.links].count(None) >= self.majority
+        return list(map(_PROBLEM, self.links)).count(None) >= self.majority
 
     def heard(self) -> bool:
         """A hint that a majority answers."""
@@ -287,7 +290,7 @@ class Peers:
 class Round:
     """Requests about one name to some coordinators, and the wait for enough of their replies."""
 
-    __slots__ = ("_epoch", "_id", "_name", "_over", "_owing", "_peers", "_tally", "_wake")
+    __slots__ = ("_epoch", "_id", "_name", "_over", "_owing", "_peers", "_signal", "_tally", "wake")
 
     def __init__(self, peers: Peers, name: str, tally: Tally) -> None:
         peers.check()
@@ -298,7 +301,8 @@ class Round:
         self._id = peers.next_id()
         self._owing: list[Link] = []
         self._over = False
-        self._wake: trio.Event | None = None
+        self._signal = Signal()
+        self.wake = self._signal.notify  # Ends the current wait early.
 
     def __enter__(self) -> Self:
         return self
@@ -312,7 +316,7 @@ class Round:
         message = encode(Call(self._id, self._name, self._epoch, request))
         now = trio.current_time()
         for link in links:
-            if link.call(self._id, message, self, now, prompt=prompt):
+            if link.call(self._id, message, self, now, prompt):
                 self._owing.append(link)
 
     def hear(self, link: Link, reply: Reply | None) -> None:
@@ -334,17 +338,15 @@ class Round:
     def outdated(self) -> bool:
         return self._peers.replaced or self._peers.group(self._name).epoch != self._epoch
 
-    def wake(self) -> None:
-        """End the current wait early."""
-        if self._wake is not None:
-            self._wake.set()
-
     async def wait(self, until: float) -> bool:
         """Return True once the tally is satisfied or no more will come, and False on time or a `wake`."""
         if self._owing and not self._over:
-            self._wake = trio.Event()
-            self._peers.alarms.at(until, self._wake.set)
-            await self._wake.wait()
+            alarms = self._peers.alarms.at(until, self.wake)
+            await self._signal.wait()
+            del alarms[self.wake]
+        if not self._over and self._peers.nursery.cancel_scope.cancel_called:
+            await trio.lowlevel.checkpoint_if_cancelled()  # Our own tasks end here, and those of callers below.
+            raise closed()
         return self._over or not self._owing
 
     async def wait_while_moving(self, until: float) -> bool:

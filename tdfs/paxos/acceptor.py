@@ -31,7 +31,7 @@ class Acceptor(msgspec.Struct, array_like=True, gc=False):
         return Promise(request.ballot, self.learned, self.accepted)
 
     def rejects(self, request: Accept) -> bool:
-        return request.proposal.ballot < self.promised or request.slot <= self.learned.slot
+        return request.proposal.ballot < self.promised or request.after.slot < self.learned.slot
 
     def accept(self, request: Accept) -> Accepted | Rejected | None:
         """Return None if this acceptor lags: it may answer once it has learned `request.after`."""

@@ -91,7 +91,8 @@ class Lane:
         self._proposer: Proposer | None = None
         self._queue: dict[Shipment, None] = {}
         self._batch: list[Shipment] = []  # Those in the pending value.
-        self._round_over: Signal | None = None  # Set while a round runs.
+        self._in_round = False
+        self._round_over = Signal()
 
     def __enter__(self) -> Self:
         self.users += 1
@@ -137,16 +138,16 @@ class Lane:
 
     async def _drive(self, done: Callable[[], bool], deadline: float) -> None:
         while not done() and (now := trio.current_time()) < deadline:
-            if self._round_over is not None:
+            if self._in_round:
                 with trio.move_on_at(deadline):
                     await self._round_over.wait()
                 continue
-            self._round_over = over = Signal()
+            self._in_round = True
             try:
                 await self._run_round(now, deadline)
             finally:
-                self._round_over = None
-                over.notify()
+                self._in_round = False
+                self._round_over.notify()
 
     async def _run_round(self, now: float, deadline: float) -> None:
         group = self.group

@@ -21,8 +21,9 @@ class Notices:
         peers.nursery.start_soon(self._run)
 
     def hold(self, name: str, chosen: Chosen) -> None:
+        if not self._held:
+            self._filled.notify()
         self._held[name] = chosen
-        self._filled.notify()
 
     def drop(self, name: str) -> None:
         self._held.pop(name, None)

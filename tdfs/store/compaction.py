@@ -61,7 +61,7 @@ class Compaction:
                 await trio.lowlevel.checkpoint()
             while self._database.shrink():
                 await trio.lowlevel.checkpoint()
-            if self._tables.age() > self._tables.totals.age + timing.save_age:
+            if self._tables.age() > self._tables.totals.age + timing.save_progress:
                 self._tables.save_age()
             await trio.sleep(timing.sweep)
 

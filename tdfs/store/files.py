@@ -1,6 +1,6 @@
 """The table `files`: each replica's votes and state as of its last fold."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from tdfs.codec import Count, Decoder, Value, encode
 from tdfs.entries import Stat
@@ -67,12 +67,12 @@ class Files:
         rows = self._database.query("SELECT name FROM files WHERE name > ? ORDER BY name LIMIT ?", [name, limit])
         return [name for (name,) in rows]
 
-    def changed_after(self, stamp: int, wanted: Callable[[str], bool]) -> Iterator[tuple[int, Replica | None]]:
-        """Yield each row's stamp, with its replica if that is wanted."""
+    def changed_after(self, stamp: int) -> Iterator[tuple[int, str, int]]:
+        """Yield the stamp, the name and the last learned slot of each row."""
         sql = "SELECT stamp, name, unfinished, state FROM files WHERE stamp > ? ORDER BY stamp"
         for its_stamp, name, flag, blob in self._database.scan(sql, [stamp]):
-            unseal((name, flag), blob)
-            yield its_stamp, self._replica(name, flag, blob) if wanted(name) else None
+            row = _decode(unseal((name, flag), blob))
+            yield its_stamp, name, row.acceptor.learned.slot if isinstance(row, Whole) else row.slot
 
     def deleted(self, after: int, limit: int) -> list[tuple[int, str, float]]:
         """Return deleted files that still remember senders, oldest first: the stamp, name and age mark of each."""

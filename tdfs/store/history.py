@@ -29,7 +29,7 @@ def contents_at(tables: Tables, replica: Replica, version: int) -> Contents | No
     """Return None if the version is not kept, or not learned yet."""
     name, base, stat = replica.name, replica.recent.base, replica.state.stat
     if version == stat.version:
-        layout = replica.recent.layout
+        layout = replica.recent.layout()
     else:
         recent = Run(base, replica.recent.slots)
         run = recent if version >= base.version else next(tables.runs.after_version(name, version), None)

@@ -43,11 +43,13 @@ class Journal:
         if (synced := self._database.witness.read()) > self._sequence:
             raise Damaged(f"{synced} commits were synced, and only {self._sequence} are left")
 
-    def add(self, name: str, message: Message, size: int, *, vote: bool) -> None:
+    def add(self, name: str, message: Message, size: int, *, vote: bool) -> int:
+        """Return the new `size`."""
         self._held.append(Record(name, message))
         self._names.add(name)
         self._holds_vote |= vote
         self.size += size
+        return self.size
 
     def mentions(self, name: str) -> bool:
         return name in self._names or name in self._names_before_cut

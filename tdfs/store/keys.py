@@ -7,7 +7,7 @@ A lost row would look like a key that was never used, and this replica alone wou
 names the one that follows it, `meta` names the first, and a key is absent only if a link passes over its place.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from tdfs.codec import Decoder, encode
@@ -51,12 +51,18 @@ class Keys:
 
     def add(self, name: str, uses: Iterable[tuple[str, KeyUse]], now: float) -> None:
         """Call it inside a transaction, like `drop`."""
-        for key, use in uses:
-            before = self._last_up_to(place := (name, key, use.version))
+        old: dict[Place, Row] = {}  # The rows that get a new link.
+        new: dict[Place, Row] = {}
+        before = None
+        for place, use in sorted({(name, key, use.version): use for key, use in uses}.items()):
+            if before is None or (before.following and before.following <= place):
+                before = self._last_up_to(place)
             if before.place != place:
-                blob = seal(place, encode((use, before.following)))
-                self._database.query("INSERT INTO keys VALUES (?, ?, ?, ?, ?)", [*place, now, blob])
-                self._link(before, place)
+                (new if before.place in new else old)[before.place] = Row(before.place, before.use, place)
+                before = new[place] = Row(place, use, before.following)
+        self._link(old.values())
+        rows = [(*row.place, now, _blob(row)) for row in new.values()]
+        self._database.execute_many("INSERT INTO keys VALUES (?, ?, ?, ?, ?)", rows)
 
     def oldest(self, after: tuple[float, str, str, int], limit: int) -> list[tuple[float, str, str, int]]:
         """Return rows in the order of their age: the age mark, name, key and version of each."""
@@ -67,7 +73,7 @@ class Keys:
         for name, key, version in places:
             row = self._last_up_to((name, key, version))
             if row.place == (name, key, version):
-                self._link(self._last_up_to((name, key, version - 1)), row.following)
+                self._link([self._last_up_to((name, key, version - 1))._replace(following=row.following)])
                 self._database.query(f"DELETE FROM keys {_AT}", row.place)
 
     def clear(self) -> None:
@@ -85,12 +91,17 @@ class Keys:
             raise Damaged(f"an append key next to those of {place[0]!r} is missing")
         return row
 
-    def _link(self, row: Row, following: Place | None) -> None:
-        if row.use:
-            blob = seal(row.place, encode((row.use, following)))
-            self._database.query(f"UPDATE keys SET use = ? {_AT}", [blob, *row.place])
-        else:
-            self._database.set("first key", following)
+    def _link(self, rows: Collection[Row]) -> None:
+        """Store what these rows now name as following them."""
+        changes = [(_blob(row), *row.place) for row in rows if row.use]
+        self._database.execute_many(f"UPDATE keys SET use = ? {_AT}", changes)
+        for row in rows:
+            if not row.use:
+                self._database.set("first key", row.following)
+
+
+def _blob(row: Row) -> bytes:
+    return seal(row.place, encode((row.use, row.following)))
 
 
 def _row(name: str, key: str, version: int, blob: object) -> Row:

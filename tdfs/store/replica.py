@@ -30,15 +30,24 @@ class Start(Value, frozen=True):
 class Recent:
     """What a replica has learned since it was last folded."""
 
-    __slots__ = ("base", "key_horizon", "keys", "layout", "slots", "start")
+    __slots__ = ("_laid", "_layout", "base", "key_horizon", "keys", "slots", "start")
 
     def __init__(self, chosen: Chosen, folded: FileState) -> None:
         self.start = Start(chosen, folded)
         self.base = folded.stat
         self.key_horizon = folded.key_horizon
         self.slots: list[Slot] = []
-        self.layout = Layout(folded.stat.size)
         self.keys: dict[str, KeyUse] = {}
+        self._layout: Layout | None = None
+        self._laid = 0  # Slots.
+
+    def layout(self) -> Layout:
+        """It is worked out when it is asked for, since most versions are never read."""
+        self._layout = self._layout or Layout(self.base.size)
+        if self._laid < len(self.slots):
+            self._layout.apply_all([edit for slot in self.slots[self._laid :] for edit in slot.edits])
+            self._laid = len(self.slots)
+        return self._layout
 
 
 class Replica:
@@ -71,6 +80,10 @@ class Replica:
         state = self.state
         return bool(self.acceptor.accepted or state.lock or state.commits or len(state.senders) > limits.KEPT_SENDERS)
 
+    def foreseen(self) -> FileState | None:
+        """Return the state that the accepted value leads to, if that is at hand."""
+        return self._foreseen[1].state if self._foreseen else None
+
     def open_chunks(self) -> list[bytes]:
         """Return the chunks of the accepted value and of the open vote."""
         accepted = self.acceptor.accepted
@@ -85,12 +98,12 @@ class Replica:
         reply = self.acceptor.accept(request)
         if not isinstance(reply, Accepted):
             return reply
-        step = replay(self.state, request.slot, batch, self.last_use)
+        step = replay(self.state, reply.slot, batch, self.last_use)
         self._foreseen = (request.proposal.value, step)
         return reply, step.results
 
     def learn(self, learned: Learned) -> None:
-        assert learned.chosen.slot == self.slot + 1
+        assert learned.chosen.slot == self.acceptor.learned.slot + 1
         if self._foreseen and self._foreseen[0] is learned.value:
             step = self._foreseen[1]
         else:
@@ -98,8 +111,5 @@ class Replica:
         self.acceptor.learn(learned.chosen)
         self.state = step.state
         self._foreseen = None
-        recent = self.recent
-        recent.slots.append(Slot(learned, step.effects.edits))
-        recent.keys |= step.effects.keys
-        for edit in step.effects.edits:
-            recent.layout.apply(edit)
+        self.recent.slots.append(Slot(learned, step.effects.edits))
+        self.recent.keys |= step.effects.keys

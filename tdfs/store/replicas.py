@@ -21,6 +21,7 @@ from tdfs.store.tables import Tables
 from tdfs.tasks import Signal
 
 _RECORD_BYTES = 200  # About what a record and its replica cost, apart from any value.
+_ROW_WORK = 10  # Folding a file, or two keys, takes about as long as this many more slots.
 
 
 class Replicas:
@@ -97,15 +98,17 @@ class Replicas:
 
     def accept(self, name: str, request: Accept) -> tuple[Accepted, tuple[Results, ...]] | Rejected | None:
         """Return None if the replica lacks the slot before this one, or a chunk."""
-        self.notice(name, request.after)
         replica, batch = self[name], decode_batch(request.proposal.value)
+        learned = self._learn_own_vote(replica, request.after)
         chunks = chunks_in_batch(batch)
         if chunks and not (replica.acceptor.rejects(request) or all(map(self.chunks.has, chunks))):
-            return None
-        reply = replica.accept(request, batch)
-        if isinstance(reply, tuple):
+            reply = None
+        else:
+            reply = replica.accept(request, batch)
+        if accepted := isinstance(reply, tuple):
             self.chunks.pin(name, chunks)
             self._record(replica, request, len(request.proposal.value), vote=True)
+        if learned or accepted:
             self.on_change(replica)
         return reply
 
@@ -121,8 +124,8 @@ class Replicas:
     def notice(self, name: str, chosen: Chosen) -> bool:
         """Learn a slot from our own vote, if that is possible. Return whether the slot is learned now."""
         replica = self[name]
-        if (value := replica.acceptor.value_of(chosen)) is not None:
-            self._learn(replica, Learned(chosen, value), chosen)
+        if self._learn_own_vote(replica, chosen):
+            self.on_change(replica)
         return replica.slot >= chosen.slot
 
     def install(self, name: str, learned: Learned, chunks: list[bytes]) -> None:
@@ -131,6 +134,7 @@ class Replicas:
         if learned.chosen.slot == replica.slot + 1:
             self.chunks.pin(name, chunks)
             self._learn(replica, learned, learned)
+            self.on_change(replica)
 
     def install_image(self, name: str, chosen: Chosen, state: FileState, extents: Sequence[Extent]) -> None:
         """Jump to a peer's snapshot. Its chunks and its keys must be on disk."""
@@ -205,7 +209,8 @@ class Replicas:
     async def fold(self) -> None:
         """Move what has changed into the per-file tables, letting requests in between its commits."""
         mark = self._journal.cut()
-        waiting = deque(self._dirty)  # By name, since a snapshot may take a replica's place meanwhile.
+        # Names, since a snapshot may take a replica's place meanwhile. In order, so that they share index pages.
+        waiting = deque(sorted(self._dirty))
         while waiting:
             replicas = self._take_for_one_commit(waiting)
             self.tables.fold(replicas)
@@ -219,17 +224,22 @@ class Replicas:
             self._journal.discard(mark)
         self.folded.notify()
 
+    def _learn_own_vote(self, replica: Replica, chosen: Chosen) -> bool:
+        if (value := replica.acceptor.value_of(chosen)) is not None:
+            self._learn(replica, Learned(chosen, value), chosen)
+        return value is not None
+
     def _learn(self, replica: Replica, learned: Learned, message: Message) -> None:
         version = replica.state.stat.version
         replica.learn(learned)
         self._record(replica, message, len(learned.value), vote=False)  # It stays in memory until it is folded.
         if replica.state.stat.version != version:
             self.on_version(replica)
-        self.on_change(replica)
 
     def _record(self, replica: Replica, message: Message, size: int, *, vote: bool) -> None:
-        self._journal.add(self._soil(replica).name, message, _RECORD_BYTES + size, vote=vote)
-        if self.behind:
+        if replica.name not in self._dirty:
+            self._soil(replica)
+        if self._journal.add(replica.name, message, _RECORD_BYTES + size, vote=vote) >= limits.FOLD_BYTES:
             self._pause.cancel()
 
     def _soil(self, replica: Replica) -> Replica:
@@ -245,10 +255,11 @@ class Replicas:
     def _take_for_one_commit(self, waiting: deque[str]) -> list[Replica]:
         """A commit copies its values several times, so it is bounded in bytes too."""
         taken: list[Replica] = []
-        size = 0
-        while waiting and len(taken) < limits.FOLD_FILES and size < limits.FOLD_BYTES:
+        size = work = 0
+        while waiting and work < limits.FOLD_WORK and size < limits.FOLD_BYTES:
             taken.append(replica := self._dirty[waiting.popleft()])
             size += _held_bytes(replica)
+            work += _ROW_WORK * (1 + len(replica.recent.keys) // 2) + len(replica.recent.slots)
         return taken
 
 

@@ -4,6 +4,7 @@ import gc
 import heapq
 import itertools
 import math
+import threading
 from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
 from random import Random
@@ -77,10 +78,13 @@ class Scheduler:
     def __init__(self, random: Random) -> None:
         self._random = random
         self._frozen: list[trio.lowlevel.Task] = []
+        self._thread = threading.get_ident()
         self.steps = 0
         self.spinning: Callable[[], None] = lambda: None
 
     def shuffle(self, batch: list[trio.lowlevel.Task]) -> None:
+        if threading.get_ident() != self._thread:
+            return  # trio has one source for all threads, and another test may have left a blocking client open.
         tasks, self._frozen = self._frozen + batch, []
         batch.clear()
         for task in tasks:

@@ -74,7 +74,9 @@ class End(trio.abc.Stream):
             await trio.lowlevel.checkpoint()
             raise trio.BrokenResourceError("connection reset")
         self._send(bytes(data))
-        await trio.lowlevel.checkpoint()
+        # The writer has little to do after a send, so most of these steps of the scheduler would show nothing.
+        if self._fabric.random.random() < 0.2:
+            await trio.lowlevel.checkpoint()
 
     def _send(self, frame: bytes) -> None:
         fabric, weather = self._fabric, self._fabric.weather

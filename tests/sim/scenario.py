@@ -14,11 +14,13 @@ from tests.proof.workloads import Config, random_mix
 
 # Small enough that a short run pages, evicts, folds and forgets.
 TINY_LIMITS = {
+    "ANSWERS_AT_ONCE": (2, 6),
     "BATCH_ENTRIES": (1, 3),
     "CATCH_UP_FILES": (1, 3),
     "CLIENT_CACHE_BYTES": (0, 1500),
+    "COMMANDS_AT_ONCE": (1, 3),
     "FOLD_BYTES": (500, 5000),
-    "FOLD_FILES": (1, 3),
+    "FOLD_WORK": (1, 35),
     "KEPT_BALLOTS": (1, 4),
     "KEPT_CHANGES": (1, 4),
     "KEPT_REPLICAS": (1, 4),
@@ -144,6 +146,7 @@ def _plain(random: Random) -> Scenario:
             fold=random.choice([0.05, 0.3, 1.0]),
             forget_commits=random.choice([0.05, 0.5, 5.0]),
             scrub=random.choice([0.7, 1e6, 1e6]),
+            save_progress=random.choice([0.3, 60.0]),
             carry=random.choice([0.0, 0.1]),
         ),
         skew=1.0 + sometimes(0.5, 2.0),

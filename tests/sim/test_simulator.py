@@ -2,9 +2,11 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+import trio
 
 from tests.sim.planted.bugs import BUGS
 from tests.sim.planted.hunt import hunt
@@ -64,6 +66,22 @@ def test_a_seed_gives_the_same_trace_in_any_process():
         assert first == trace(seed, "2")
         assert "FAULT" in first
         assert first.split()[-1] == simulate(seed).digest != simulate(seed + 1).digest
+
+
+def test_trio_in_another_thread_does_not_change_a_run():
+    async def busy():
+        while not done:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(trio.lowlevel.checkpoint)
+                nursery.start_soon(trio.sleep, 0.01)
+
+    alone, done = simulate(1).digest, False
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(trio.run, busy)
+        try:
+            assert simulate(1).digest == alone
+        finally:
+            done = True
 
 
 @pytest.mark.parametrize("name", BUGS)

@@ -24,7 +24,7 @@ from tests.store.chosen import ChosenLog
 from tests.store.sample import opened
 
 SEEDS = range(8 * int(os.environ.get("SWEEP", "1")))
-TIMING = Timing(sweep=1, listener_lag=3, lease=4, save_age=5)
+TIMING = Timing(sweep=1, listener_lag=3, lease=4, save_progress=5)
 SETTINGS = Settings(retention=12, retained_versions=4)
 TINY = {
     "CHUNK_BYTES": [8, 16, 32],
@@ -32,7 +32,7 @@ TINY = {
     "PIECE_BYTES": [2, 8, 64],
     "PAGE_BYTES": [60, 400, 9999],
     "PAGE_ROWS": [2, 5, 99],
-    "FOLD_FILES": [1, 9],
+    "FOLD_WORK": [1, 100],
     "SWEEP_ROWS": [2, 9],
     "KEPT_REPLICAS": [1, 9],
 }

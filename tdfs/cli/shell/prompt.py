@@ -116,6 +116,6 @@ async def _attend(job: Job[Any], terminal: Terminal, interrupts: trio.MemoryRece
             except Error as error:
                 await terminal.say(f"error: {error}")
     if scope.cancelled_caught:
-        await job.ended.wait()
+        await job.wait()
         await terminal.print(b"\ninterrupted: a write or a commit that was sent already may still be done\n")
     return not scope.cancelled_caught
