@@ -47,7 +47,6 @@ FOLD_BYTES = 8 * MIB  # The journal that a restart replays stays about this smal
 CATCH_UP_FILES = 64  # Fetched, or tidied, at once.
 SWEEP_ROWS = 200  # Trimmed, collected or given back in one step, during which no request is served.
 ANSWERS_AT_ONCE = 32  # Then their callers' next requests go out, so that both ends work at the same time.
-COMMANDS_AT_ONCE = 32  # Of a transaction. Most never wait, and heartbeats must get a turn among them.
 FILES_AT_ONCE = 16  # Of a directory. Each large one holds a few chunks in memory.
 CHUNKS_AT_ONCE = 3  # Of one transfer: enough to keep the network and the disks busy together.
 CLIENT_CHUNKS = 6  # Of all of a client's transfers. They fit SEND_BUFFER_BYTES.
@@ -125,6 +124,7 @@ class Timing:
     stalled_transaction: float = 1.0  # The twopc nodes get this long before a coordinator steps in.
     chore: float = 5.0  # One attempt at a job that nobody waits for. It is noticed again if it fails.
     fold: float = 1.0  # Between folds of the journal.
+    turn: float = 0.02  # Most commands of a transaction never wait. After this long, heartbeats get a turn.
     farewell: float = 1.0  # The longest that a client waits for its locks to be given back.
     reopen: float = 1.0  # After a failed write, before the store is opened again.
 

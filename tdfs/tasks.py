@@ -76,11 +76,14 @@ async def each(function: Callable[[T], Awaitable[R]], items: Sequence[T]) -> lis
         except Exception as error:
             errors[position] = error
 
-    async with trio.open_nursery() as nursery:
-        for position in range(1, len(items)):
-            nursery.start_soon(call, position)
-        if items:
-            await call(0)
+    try:
+        async with trio.open_nursery() as nursery:
+            for position in range(1, len(items)):
+                nursery.start_soon(call, position)
+            if items:
+                await call(0)
+    except BaseExceptionGroup as group:  # Of cancellations, and perhaps Ctrl-C. A caller expects just one.
+        raise next((it for it in group.exceptions if not isinstance(it, trio.Cancelled)), group.exceptions[0]) from None
     if errors:
         raise errors[min(errors)]
     return [results[position] for position in range(len(items))]

@@ -125,7 +125,11 @@ class Scheduler:
                 raise
             finally:
                 self._report([command])
-        return job.outcome() if job.ended else await job.result()
+        if not job.ended:
+            return await job.result()
+        if job.error:
+            await trio.lowlevel.cancel_shielded_checkpoint()  # It may never have waited, and its caller may loop.
+        return job.outcome()
 
     def _add(self, job: Job[Any], files: tuple[str, ...], order: Order) -> None:
         if self.closed:

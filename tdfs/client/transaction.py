@@ -1,5 +1,6 @@
 """A transaction: its commands, which depend only on each other, and its buffered writes."""
 
+import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -21,6 +22,7 @@ from tdfs.commandgraph import Order
 from tdfs.entries import Kind, Write, weight
 from tdfs.errors import Aborted, Cancelled, Conflict
 from tdfs.names import normalise, normalise_prefix
+from tdfs.tasks import let_others_run
 
 T = TypeVar("T")
 
@@ -33,7 +35,8 @@ class Transaction(Files):
         self._names = dict.fromkeys(map(normalise, names))  # And those that it has touched since.
         self._owner = Owner(session)
         self._scheduler = Scheduler(session.nursery, cancels=True)
-        self._size = self._commands = 0
+        self._size = 0
+        self._turn_since = math.inf  # Since when the caller may have kept other tasks from running.
         self._entered = self._ended = False
         self._failure: BaseException | None = None
 
@@ -43,6 +46,7 @@ class Transaction(Files):
         self._entered = True
         with self._guard():
             await self._run(partial(self._owner.lock, [*self._names]), (), Order.NEEDS_ALL)
+        self._turn_since = trio.current_time()
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -119,9 +123,9 @@ class Transaction(Files):
     async def _run(self, function: Callable[[], Awaitable[T]], files: tuple[str, ...], order: Order = Order.FILES) -> T:
         self._names.update(dict.fromkeys(files))
         result = await self._scheduler.run(CallJob(function), files, order)
-        self._commands += 1
-        if not self._commands % limits.COMMANDS_AT_ONCE:
-            await trio.lowlevel.cancel_shielded_checkpoint()
+        if trio.current_time() - self._turn_since > self._session.host.timing.turn:
+            await let_others_run()
+            self._turn_since = trio.current_time()
         return result
 
     def _abort(self, cause: BaseException) -> Job[None] | None:

@@ -64,8 +64,8 @@ class Following:
                     self._level.pop(link, None)
                     await self._site.peers.outlast(view, self._timing.patrol)
         finally:
-            self._level.pop(link, None)
-            self._behind_since.pop(link, None)
+            for record in (self._level, self._behind_since, self._places, self._save_at):
+                record.pop(link, None)
 
     async def _follow_once(self, link: Link) -> bool:
         gained, stamp = self._gained(), self.stamp(link)
@@ -114,8 +114,9 @@ class Following:
         with trio.move_on_after(self._timing.poll if request.patient else 0):
             while tables.totals.stamp <= request.stamp and view is self._site.peers.view:
                 await self._replicas.folded.wait()
-        rows = list(islice(tables.files.changed_after(request.stamp), limits.PAGE_ROWS))
-        slots = {name: slot for _, name, slot in rows if bucket_of(name) in buckets}
+        changed = tables.files.changed_after(request.stamp, lambda name: bucket_of(name) in buckets)
+        rows = list(islice(changed, limits.PAGE_ROWS))
+        slots = {name: slot for _, name, slot in rows if slot is not None}
         stamp = rows[-1][0] if rows else max(request.stamp, tables.totals.stamp)
         return Surveyed(stamp, slots, len(rows) == limits.PAGE_ROWS)
 

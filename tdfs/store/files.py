@@ -1,6 +1,6 @@
 """The table `files`: each replica's votes and state as of its last fold."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from tdfs.codec import Count, Decoder, Value, encode
 from tdfs.entries import Stat
@@ -14,6 +14,10 @@ from tdfs.store.replica import FoldedKeys, Replica
 class Whole(Value, frozen=True, tag=1):
     acceptor: Acceptor
     state: FileState
+
+    @property
+    def slot(self) -> int:
+        return self.acceptor.learned.slot
 
 
 class Tombstone(Value, frozen=True, tag=2):
@@ -67,12 +71,12 @@ class Files:
         rows = self._database.query("SELECT name FROM files WHERE name > ? ORDER BY name LIMIT ?", [name, limit])
         return [name for (name,) in rows]
 
-    def changed_after(self, stamp: int) -> Iterator[tuple[int, str, int]]:
-        """Yield the stamp, the name and the last learned slot of each row."""
+    def changed_after(self, stamp: int, wanted: Callable[[str], bool]) -> Iterator[tuple[int, str, int | None]]:
+        """Yield each row's stamp and name, with its last learned slot if the name is wanted."""
         sql = "SELECT stamp, name, unfinished, state FROM files WHERE stamp > ? ORDER BY stamp"
         for its_stamp, name, flag, blob in self._database.scan(sql, [stamp]):
-            row = _decode(unseal((name, flag), blob))
-            yield its_stamp, name, row.acceptor.learned.slot if isinstance(row, Whole) else row.slot
+            payload = unseal((name, flag), blob)
+            yield its_stamp, name, _decode(payload).slot if wanted(name) else None
 
     def deleted(self, after: int, limit: int) -> list[tuple[int, str, float]]:
         """Return deleted files that still remember senders, oldest first: the stamp, name and age mark of each."""

@@ -1,11 +1,15 @@
 """Connecting, cancelling and closing, and clusters of other shapes."""
 
+import time
 from contextlib import AsyncExitStack
 
 import pytest
 import trio
+import trio.testing
 
 import tdfs
+from tdfs.limits import Timing
+from tdfs.tasks import background
 from tests.real.harness import PATIENCE
 from tests.real.inspection import inspect
 
@@ -100,6 +104,39 @@ async def test_closing_a_client_ends_the_calls_that_wait(cluster, fs, name):
                 nursery.start_soon(write, other)
                 nursery.start_soon(write, other)
                 await inspector.writers(name, "create")
+
+
+async def test_a_caller_that_computes_between_the_commands_of_a_transaction_lets_other_tasks_run(fs, name):
+    async def count_turns():
+        while True:
+            turns.append(None)
+            await trio.lowlevel.checkpoint()
+
+    turns = []
+    async with fs.transaction(name) as tx, background() as nursery:
+        nursery.start_soon(count_turns)
+        for _ in range(3):
+            before = len(turns)
+            time.sleep(2 * Timing().turn)
+            await tx.append(name, "x", create=True)
+            assert len(turns) > before
+
+
+async def test_a_cancelled_commit_of_two_files_raises_no_group(fs, name):
+    async def cancel_and_send(*arguments, **options):
+        scope.cancel()
+        return await send(*arguments, **options)
+
+    writer = fs._session.access.writer
+    with trio.CancelScope() as scope, pytest.raises(trio.Cancelled):
+        async with fs.transaction(f"{name}a", f"{name}b"):
+            send, writer.send = writer.send, cancel_and_send
+
+
+async def test_a_call_that_fails_at_once_still_lets_other_tasks_run(fs, name):
+    fs._session.peers.abandon()
+    with trio.testing.assert_checkpoints(), pytest.raises(tdfs.Replaced):
+        await fs.get(name)
 
 
 @pytest.mark.parametrize(("coordinators", "per_file", "spare"), [(1, 1, 0), (3, 1, 0), (5, 5, 2)])

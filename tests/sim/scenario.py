@@ -18,7 +18,6 @@ TINY_LIMITS = {
     "BATCH_ENTRIES": (1, 3),
     "CATCH_UP_FILES": (1, 3),
     "CLIENT_CACHE_BYTES": (0, 1500),
-    "COMMANDS_AT_ONCE": (1, 3),
     "FOLD_BYTES": (500, 5000),
     "FOLD_WORK": (1, 35),
     "KEPT_BALLOTS": (1, 4),
