@@ -1,6 +1,7 @@
 """Streaming a live cluster into a backup."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import AsyncExitStack
 from itertools import islice
 
 import trio
@@ -51,21 +52,24 @@ async def _keep_pinned(session: Session, pin: Pin) -> None:
         session.peers.tell(session.peers.links, "", pin)
 
 
-async def write_backup(session: Session, sink: Sink, files: Iterable[AsyncIterator[Record]]) -> Summary:
+async def write_backup(session: Session, sink: Sink, files: Iterable[AsyncGenerator[Record, None]]) -> Summary:
     """Several files are begun at once, which finishes the small ones."""
     packing, pending = Packing(), iter(files)
     count = size = 0
     highest = session.peers.view.era.base
     while batch := list(islice(pending, limits.FILES_AT_ONCE)):
         held = bytearray()
-        for begun, rest in zip(await each(_begin, batch), batch, strict=True):
-            async for record in _chain(begun, rest):
-                if isinstance(record, File):
-                    count, size, highest = count + record.exists, size + record.size, max(highest, record.version)
-                held += packing.pack(record)
-                if len(held) >= limits.PAGE_BYTES:
-                    await sink(bytes(held))
-                    held.clear()
+        async with AsyncExitStack() as stack:
+            for file in batch:
+                stack.push_async_callback(file.aclose)  # One that is left unfinished may have a stream open.
+            for begun, rest in zip(await each(_begin, batch), batch, strict=True):
+                async for record in _chain(begun, rest):
+                    if isinstance(record, File):
+                        count, size, highest = count + record.exists, size + record.size, max(highest, record.version)
+                    held += packing.pack(record)
+                    if len(held) >= limits.PAGE_BYTES:
+                        await sink(bytes(held))
+                        held.clear()
         await sink(bytes(held))
     summary = Summary(session.peers.view.cluster_id, session.host.wall_clock(), count, size, highest)
     await sink(packing.pack(summary))
@@ -88,7 +92,7 @@ async def _chain(begun: list[Record], rest: AsyncIterator[Record]) -> AsyncItera
         yield record
 
 
-async def _read_file(source: Source) -> AsyncIterator[Record]:
+async def _read_file(source: Source) -> AsyncGenerator[Record, None]:
     session, name = source.session, source.name
     first = await source.page(0, limits.READ_BYTES)
     stat = first.stat

@@ -3,7 +3,7 @@
 It changes nothing, and the new cluster has another id. So a lost coordinator that turns up after all does no harm.
 """
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -126,7 +126,7 @@ class Salvage:
         if state.lock and state.lock.phase is Phase.VOTED:
             self._votes.setdefault(state.lock.tx, {})[name] = state.lock.files
 
-    async def _read_file(self, name: str) -> AsyncIterator[Record]:
+    async def _read_file(self, name: str) -> AsyncGenerator[Record, None]:
         links, image, state, effects = await self._remains(name)
         if (lock := state.lock) and lock.phase is Phase.VOTED:
             if lock.tx in self._committed:

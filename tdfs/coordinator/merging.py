@@ -113,8 +113,8 @@ class Merging:
         def wanted(name: str) -> bool:
             return name > request.after and bucket_of(name) in moving
 
-        rows = self._replicas.tables.files.changed_after(request.stamp, wanted)
-        folded = {name for _, name, slot in rows if slot is not None}
+        changed = self._replicas.tables.files.changed_after(request.stamp, wanted)
+        folded = {name for _, name, slot in changed if slot is not None}
         names = sorted(folded.union(filter(wanted, [*self._replicas.unfolded(), *self._learning.unlearned()])))
         rows = [row_of(self._replicas[name]) for name in names[: limits.PAGE_ROWS]]
         return Listed(rows, len(names) > len(rows))

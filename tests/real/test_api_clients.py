@@ -128,9 +128,10 @@ async def test_a_cancelled_commit_of_two_files_raises_no_group(fs, name):
         return await send(*arguments, **options)
 
     writer = fs._session.access.writer
-    with trio.CancelScope() as scope, pytest.raises(trio.Cancelled):
+    with trio.CancelScope() as scope, pytest.raises(BaseException) as raised:
         async with fs.transaction(f"{name}a", f"{name}b"):
             send, writer.send = writer.send, cancel_and_send
+    assert raised.type is trio.Cancelled
 
 
 async def test_a_call_that_fails_at_once_still_lets_other_tasks_run(fs, name):

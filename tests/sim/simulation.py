@@ -143,5 +143,9 @@ def _within_bounds(problem: Callable[[], str | None]) -> Iterator[None]:
 
 @contextmanager
 def _logging_to(trace: Trace) -> Iterator[None]:
-    with patch.multiple(logging.getLogger("tdfs"), handlers=[trace], propagate=False):
+    """trio's own log has the errors of generators that were left unfinished."""
+    with (
+        patch.multiple(logging.getLogger("tdfs"), handlers=[trace], propagate=False),
+        patch.multiple(logging.getLogger("trio"), handlers=[trace], propagate=False),
+    ):
         yield
