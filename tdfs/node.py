@@ -17,7 +17,7 @@ import trio
 
 from tdfs import limits
 from tdfs.cli.exits import run_program
-from tdfs.cli.options import Target, connection_options
+from tdfs.cli.options import PATH, Target, connection_options
 from tdfs.cluster.address import Address, parse_address, parse_addresses
 from tdfs.cluster.config import ClusterConfig, Joining, checked_founder, load_config
 from tdfs.entries import Role
@@ -45,7 +45,7 @@ Examples:
 @click.option("--role", required=True, type=click.Choice([role.value for role in Role]))
 @connection_options
 @click.option("--name", help="A coordinator's name, or a twopc node's name in `status`.")
-@click.option("--data", type=Path, metavar="DIR", help="A coordinator's data directory.")
+@click.option("--data", type=PATH, metavar="DIR", help="A coordinator's data directory.")
 @click.option("--listen", metavar="HOST:PORT", help="The address to bind, if it is not the advertised one.")
 @click.option("--join", metavar="HOST:PORT,...", help="In place of --cluster: any member of the cluster to join.")
 @click.option("--advertise", metavar="HOST:PORT", help="With --join: the address for others. [default: --listen]")
@@ -55,7 +55,7 @@ Examples:
 @click.option("--verbose", is_flag=True, help="Log each message too.")
 @click.option("--exit-with-stdin", is_flag=True, hidden=True)
 @click.version_option(package_name="tdfs")
-@click.argument("script", required=False, type=Path)
+@click.argument("script", required=False, type=PATH)
 def node(
     role: str,
     name: str | None,

@@ -1,9 +1,12 @@
 import re
+import shlex
 from pathlib import Path
 
+import click
 import pytest
 
 from tdfs.cli.main import tdfs as main
+from tdfs.node import node
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,3 +32,22 @@ def test_the_readme_lists_every_page():
 def test_each_command_has_an_example_and_a_place_in_the_manual(name):
     assert f"tdfs {name}" in main.commands[name].epilog
     assert re.search(rf"`{name}[ `]", (ROOT / "docs" / "shell.md").read_text())
+
+
+def commands_shown():
+    blocks = [block for page in PAGES for block in page.read_text().split("```")[1::2]]
+    texts = [*blocks, *(command.epilog for command in main.commands.values())]
+    pattern = r"(?:^|\| |bin/) *(tdfs(?:-node)? [^[\n][^#>\n]*)"
+    return sorted({it.strip() for text in texts for it in re.findall(pattern, text.replace("\\\n", ""), re.MULTILINE)})
+
+
+@pytest.mark.parametrize("line", [line for line in commands_shown() if line != "tdfs tx"])
+def test_each_command_that_is_shown_fits_the_options(line):
+    program, *words = shlex.split(line)
+    command, context = {"tdfs": main, "tdfs-node": node}[program], None
+    while isinstance(command, click.Group):
+        context = click.Context(command, context)
+        words = command.make_parser(context).parse_args(words)[1]
+        _, command, words = command.resolve_command(context, words)
+    with click.Context(command, context) as context:
+        assert command.parse_args(context, words) == []

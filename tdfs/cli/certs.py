@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from tdfs.cli.options import PATH
 from tdfs.cli.printable import printable
 from tdfs.errors import ConfigError, Error
 from tdfs.rights import Rights
@@ -20,7 +21,7 @@ Example:
 
 
 @click.command(epilog=_EXAMPLES)
-@click.argument("directory", metavar="DIR", type=Path)
+@click.argument("directory", metavar="DIR", type=PATH)
 @click.option("--role", type=click.Choice([rights.value for rights in Rights]), help="Issue one more certificate.")
 @click.option("--name", metavar="NAME", help="Call it NAME.pem. [default: the role]")
 @click.option("--days", type=click.IntRange(1, 10_000), default=730, metavar="N", help="Its life. [default: 730]")

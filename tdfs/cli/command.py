@@ -10,19 +10,23 @@ from typing import Any
 import click
 import trio
 
+from tdfs.cli import completion
 from tdfs.cli.exits import ending_signals
 from tdfs.cli.options import Target, connection_options
 from tdfs.client.api import Client
 from tdfs.names import normalise
 from tdfs.tasks import background
 
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-name_argument = click.argument("name", callback=lambda context, argument, value: normalise(value))
 
-_SHORT = {
-    "-l": "--long",
-    "-r": "--recursive",
-}  # click would also find a short option inside an argument, such as `-old`.
+def check_name(context: click.Context, argument: click.Parameter, name: str) -> str:
+    return name if context.resilient_parsing else normalise(name)
+
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+name_argument = click.argument("name", callback=check_name, shell_complete=completion.names)
+
+# click would also find a short option inside an argument, such as `-old`.
+_SHORT = {"-l": "--long", "-r": "--recursive"}
 
 
 class Command(click.Command):

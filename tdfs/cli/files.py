@@ -9,10 +9,10 @@ from typing import Any
 import click
 
 from tdfs import limits
-from tdfs.cli import reports
-from tdfs.cli.command import command, json_option, name_argument, open_client
+from tdfs.cli import completion, reports
+from tdfs.cli.command import check_name, command, json_option, name_argument, open_client
 from tdfs.cli.exits import Usage
-from tdfs.cli.options import F, Target
+from tdfs.cli.options import PATH, F, Target
 from tdfs.cli.streams import Output, open_input, read_some
 from tdfs.client.api import Client
 from tdfs.client.arguments import check_key
@@ -23,7 +23,7 @@ from tdfs.names import normalise, normalise_prefix
 NUMBER = click.IntRange(0, 2**62)
 
 _text_argument = click.argument("text", required=False)
-_file_option = click.option("--file", type=Path, metavar="PATH", help="Take the contents from a local file.")
+_file_option = click.option("--file", type=PATH, metavar="PATH", help="Take the contents from a local file.")
 _if_version_option = click.option("--if-version", type=NUMBER, metavar="N", help="Only if the file is at version N.")
 
 
@@ -100,7 +100,7 @@ async def truncate(name: str, size: int, as_json: bool, **options: Any) -> None:
 
 @command("rename", "tdfs rename conf/next.toml conf/app.toml --overwrite")
 @name_argument
-@click.argument("new_name", callback=lambda context, argument, value: normalise(value))
+@click.argument("new_name", callback=check_name, shell_complete=completion.names)
 @click.option("--overwrite", is_flag=True, help="Replace NEW_NAME if it exists.")
 @json_option
 async def rename(name: str, new_name: str, overwrite: bool, as_json: bool) -> None:
@@ -110,7 +110,7 @@ async def rename(name: str, new_name: str, overwrite: bool, as_json: bool) -> No
 
 
 @command("delete", "tdfs delete --recursive datasets/2025/")
-@click.argument("name")
+@click.argument("name", shell_complete=completion.names)
 @click.option("--recursive", is_flag=True, help="Remove every file whose name starts with NAME. -r for short.")
 @_if_version_option
 @json_option
@@ -162,7 +162,7 @@ async def history(name: str, as_json: bool) -> None:
 
 
 @command("ls", "tdfs ls conf/ --long --one-level")
-@click.argument("prefix", default="")
+@click.argument("prefix", default="", shell_complete=completion.names)
 @click.option("--long", is_flag=True, help="Show sizes and times too. -l for short.")
 @click.option("--one-level", is_flag=True, help="Show what lies beyond the next / as one directory.")
 @json_option
@@ -174,7 +174,7 @@ async def ls(prefix: str, long: bool, one_level: bool, as_json: bool) -> None:
 
 
 @command("listen", "tdfs listen --prefix conf/ --initial")
-@click.argument("name")
+@click.argument("name", shell_complete=completion.names)
 @click.option("--after", type=NUMBER, metavar="N", help="Start with the change that follows version N.")
 @click.option("--prefix", is_flag=True, help="Listen to every file whose name starts with NAME.")
 @click.option("--initial", is_flag=True, help="With --prefix: print the current files first.")

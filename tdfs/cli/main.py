@@ -9,7 +9,7 @@ import trio
 
 from tdfs.cli import certs, cluster, files, members, mirror, safekeeping, transfers
 from tdfs.cli.exits import Exit, complain, run_program
-from tdfs.cli.options import Target, connection_options, timeout_option
+from tdfs.cli.options import PATH, Target, connection_options, timeout_option
 from tdfs.cli.streams import STDIN
 from tdfs.host import Host
 
@@ -27,7 +27,7 @@ def tdfs() -> None:
 
 
 @tdfs.command(epilog="\b\nExample:\n  echo 'get f1' | tdfs shell")
-@click.argument("script", required=False, type=Path)
+@click.argument("script", required=False, type=PATH)
 @connection_options
 def shell(script: Path | None) -> int:
     """Open the shell, or run SCRIPT or piped input."""
@@ -38,14 +38,14 @@ def shell(script: Path | None) -> int:
 
 
 @tdfs.command(epilog="\b\nExample:\n  tdfs local --dir /tmp/cluster --serve")
-@click.option("--dir", "path", type=Path, default="data/local", metavar="DIR", show_default=True, help="For the data.")
+@click.option("--dir", "path", type=PATH, default="data/local", metavar="DIR", show_default=True, help="For the data.")
 @click.option("--port", type=click.IntRange(1, 65535), default=7401, metavar="N", help="The first. [default: 7401]")
 @click.option("--coordinators", type=click.IntRange(1, 100), metavar="N", help="[default: 3, or as in DIR]")
 @click.option("--per-file", type=click.Choice([1, 3, 5]), help="Copies of each file. [default: 3, or as in DIR]")
 @click.option("--twopc", type=click.IntRange(0, 100), default=2, metavar="N", help="twopc nodes. [default: 2]")
 @click.option("--serve", is_flag=True, help="Keep the nodes up without a shell.")
 @timeout_option
-@click.argument("script", required=False, type=Path)
+@click.argument("script", required=False, type=PATH)
 def local(
     path: Path, port: int, coordinators: int | None, per_file: int | None, twopc: int, serve: bool, script: Path | None
 ) -> int:

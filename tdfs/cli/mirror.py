@@ -2,6 +2,7 @@
 
 import click
 
+from tdfs.cli import completion
 from tdfs.cli.command import command
 from tdfs.cli.exits import Exit, Usage
 from tdfs.cli.options import Target
@@ -11,8 +12,8 @@ from tdfs.names import normalise
 
 
 @command("mirror", "tdfs mirror conf/ /etc/app --exec 'systemctl reload app'")
-@click.argument("prefix")
-@click.argument("directory", metavar="DIR")
+@click.argument("prefix", shell_complete=completion.names)
+@click.argument("directory", metavar="DIR", shell_complete=completion.paths)
 @click.option("--exec", "hook", metavar="COMMAND", help="Run after changes, with their paths on standard input.")
 @click.option("--once", is_flag=True, help="Exit when in step.")
 async def mirror(prefix: str, directory: str, hook: str | None, once: bool) -> int:

@@ -19,6 +19,8 @@ from tdfs.net.tls import open_network
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+PATH = click.Path(path_type=Path, readable=False)  # Tab completes it. Whoever opens it says what is wrong.
+
 
 @dataclass
 class Target:
@@ -62,7 +64,7 @@ def timeout_option(function: F) -> F:
 
 
 def connection_options(function: F) -> F:
-    function = _option("--tls", Path, "FILE", "A certificate from `tdfs certs`. [default: $TDFS_TLS]")(function)
-    function = _option("--cluster", Path, "FILE", "A cluster file.")(timeout_option(function))
+    function = _option("--tls", PATH, "FILE", "A certificate from `tdfs certs`. [default: $TDFS_TLS]")(function)
+    function = _option("--cluster", PATH, "FILE", "A cluster file.")(timeout_option(function))
     help = f"Any live coordinators. [default: $TDFS_CONNECT, then {DEFAULT_ADDRESS}]"
     return _option("--connect", str, "HOST:PORT,...", help)(function)

@@ -123,12 +123,12 @@ def _of_entry(entry: Entry) -> Report:
 def _of_write(write: Write) -> Report:
     extents = write.extents
     offset = extents[0].offset if write.kind is Kind.WRITE and extents else 0
-    inline: bytes | None = b"".join(extent.data for extent in extents)
+    carried = b"".join(extent.data for extent in extents)
+    inline = carried if write.kind is Kind.TRUNCATE or len(carried) == write.size - offset else None
     words: list[str] = [write.kind, str(offset)] if write.kind is Kind.WRITE else [write.kind]
     if write.kind is Kind.TRUNCATE:
         words.append(str(write.size))
-    elif inline is None or len(inline) != write.size - offset:
-        inline = None
+    elif inline is None:
         words.append(f"({write.size - offset} bytes in {len(extents)} extents)")
     elif write.kind is not Kind.DELETE:
         words.append(quoted(inline, _PREVIEW_BYTES))

@@ -18,7 +18,7 @@ from tdfs.admin.restore import restore as restore_backup
 from tdfs.admin.salvage import Losses, Salvage
 from tdfs.cli.command import command, json_option
 from tdfs.cli.exits import Exit, Usage
-from tdfs.cli.options import Target
+from tdfs.cli.options import PATH, Target
 from tdfs.cli.printable import printable, quoted_name
 from tdfs.cli.reports import Report
 from tdfs.cli.streams import Output
@@ -27,7 +27,7 @@ from tdfs.entries import Role
 from tdfs.errors import Error, Unavailable
 from tdfs.store.directory import sync_directory
 
-file_argument = click.argument("file", type=Path)
+file_argument = click.argument("file", type=PATH)
 
 
 @command("backup", "tdfs backup monday.tdfs-backup")

@@ -6,14 +6,15 @@ from contextlib import contextmanager
 
 import click
 
+from tdfs.cli import completion
 from tdfs.cli.command import command, open_client
 from tdfs.cli.printable import printable
 from tdfs.client.values import Progress
 
 
 @command("upload", "tdfs upload ./dataset datasets/2026 --atomic")
-@click.argument("path")
-@click.argument("name", required=False)
+@click.argument("path", shell_complete=completion.paths)
+@click.argument("name", required=False, shell_complete=completion.names)
 @click.option("--atomic", is_flag=True, help="Show all of a directory's files at once, or none.")
 async def upload(path: str, name: str | None, atomic: bool) -> None:
     """Put a local file or directory under NAME, or else under its own name. It replaces what is there."""
@@ -23,8 +24,8 @@ async def upload(path: str, name: str | None, atomic: bool) -> None:
 
 
 @command("download", "tdfs download datasets/2026 ./dataset")
-@click.argument("name")
-@click.argument("path", required=False)
+@click.argument("name", shell_complete=completion.names)
+@click.argument("path", required=False, shell_complete=completion.paths)
 async def download(name: str, path: str | None) -> None:
     """Save a file or directory at PATH, or else here under its own name."""
     async with open_client() as fs:

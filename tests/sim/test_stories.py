@@ -1,5 +1,6 @@
 """Rules that only a long chain of events puts to the test, which random faults seldom make."""
 
+from contextlib import AsyncExitStack
 from random import Random
 
 import pytest
@@ -176,3 +177,21 @@ def test_history_is_listed_whole_although_the_first_coordinator_has_only_its_end
             assert [it.version async for it in fs.history(FILE)] == kept
 
     play(story, SHORT_HISTORY)
+
+
+def test_listeners_that_share_a_poll_outlast_the_one_that_sent_it():
+    async def story(stage):
+        async with stage.client() as fs, stage.client() as writer, AsyncExitStack() as first:
+            await first.enter_async_context(fs.listen(FILE))
+            await until(lambda: fs._session.polls)
+            async with fs.listen(FILE) as second, fs.listen(FILE) as third:
+                await trio.sleep(0.1)
+                assert len(fs._session.polls) == 1
+                await first.aclose()
+                await writer.create(FILE, "one")
+                await writer.append(FILE, "two")
+                for changes in (second, third):
+                    with trio.fail_after(TIMING.poll / 2):
+                        assert [(await anext(changes)).data for _ in range(2)] == [b"one", b"two"]
+
+    play(story, Settings())
