@@ -81,5 +81,5 @@ class Fatal(Exception):
     """A node cannot go on with what it has in memory. No caller sees this."""
 
 
-def closed() -> OutcomeUnknown:
+def closed_during_call() -> OutcomeUnknown:
     return OutcomeUnknown("the client was closed during the call")

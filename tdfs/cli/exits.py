@@ -22,7 +22,6 @@ class Exit(IntEnum):
     UNKNOWN = 4
     INTERRUPTED = 128 + signal.SIGINT
     PIPE_CLOSED = 128 + signal.SIGPIPE
-    TERMINATED = 128 + signal.SIGTERM
 
 
 class Usage(Error):

@@ -7,7 +7,7 @@ import trio
 
 from tdfs import limits
 from tdfs.commandgraph import Command, CommandGraph, Order
-from tdfs.errors import Cancelled, Error, closed
+from tdfs.errors import Cancelled, Error, closed_during_call
 from tdfs.tasks import let_others_run
 
 T = TypeVar("T")
@@ -139,7 +139,7 @@ class Scheduler:
     def _start_ready(self) -> None:
         while command := self._graph.take():
             if self.closed:
-                command.job.fail(closed())
+                command.job.fail(closed_during_call())
                 self._graph.fail(command)
             else:
                 self._nursery.start_soon(self._run_in_task, command)
@@ -169,7 +169,7 @@ class Scheduler:
         except BaseException:
             for command in batch:
                 if not command.job.ended:
-                    command.job.fail(closed())
+                    command.job.fail(closed_during_call())
             raise
         finally:
             self._report(batch)

@@ -74,13 +74,8 @@ class Copy:
         return self._replicas[self._name].slot
 
     async def _ask(self, request: Request, kind: type[R]) -> R:
-        reply = await self._site.peers.ask(
-            self._link,
-            "" if isinstance(request, Progress) else self._name,
-            request,
-            self._site.chore_deadline(),
-            wary=self._wary,
-        )
+        name, deadline = "" if isinstance(request, Progress) else self._name, self._site.chore_deadline()
+        reply = await self._site.peers.ask(self._link, name, request, deadline, wary=self._wary)
         if not (isinstance(reply, kind) and self._site.keeps(self._name)):
             raise Interrupted
         return reply
@@ -112,9 +107,8 @@ class Copy:
                 await self._copy_keys(image)
                 packer, offset = Packer(save), 0
                 while offset < stat.size:
-                    for extent in (
-                        await self._ask(MapAt(image.chosen.slot, stat.version, offset, stat.size), Mapped)
-                    ).extents:
+                    page = await self._ask(MapAt(image.chosen.slot, stat.version, offset, stat.size), Mapped)
+                    for extent in page.extents:
                         await packer.adopt(extent)
                         offset = extent.stop
                 extents = await packer.finish(limits.CHUNK_BYTES)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import trio
 
-from tdfs.errors import OutcomeUnknown
+from tdfs.errors import closed_during_call
 
 T = TypeVar("T")
 
@@ -69,7 +69,7 @@ class Call:
                     outcome.value = await self._work(self)
         except trio.Cancelled:
             at_work = self._asking is None
-            outcome.error = OutcomeUnknown("the client was closed during the call") if at_work else Closed()
+            outcome.error = closed_during_call() if at_work else Closed()
             raise
         except BaseException as error:
             outcome.error = error

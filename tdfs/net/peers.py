@@ -14,7 +14,7 @@ from tdfs.cluster.address import Address
 from tdfs.cluster.view import Gate, View, bucket_of, decode_view
 from tdfs.codec import Malformed, encode
 from tdfs.entries import Role
-from tdfs.errors import ChunksGone, Forbidden, Replaced, Unavailable, closed
+from tdfs.errors import ChunksGone, Forbidden, Replaced, Unavailable, closed_during_call
 from tdfs.host import Host
 from tdfs.net.discovery import Found
 from tdfs.net.greeting import Hello
@@ -346,7 +346,7 @@ class Round:
             del alarms[self.wake]
         if not self._over and self._peers.nursery.cancel_scope.cancel_called:
             await trio.lowlevel.checkpoint_if_cancelled()  # Our own tasks end here, and those of callers below.
-            raise closed()
+            raise closed_during_call()
         return self._over or not self._owing
 
     async def wait_while_moving(self, until: float) -> bool:

@@ -1,3 +1,4 @@
+import asyncio
 import random
 import socket
 import ssl
@@ -174,3 +175,18 @@ async def test_a_name_is_loopback_only_if_all_its_addresses_are(monkeypatch, cer
     assert await Tls(certs / "node.pem").listen(Address("mixed", 1)) == ["bound"]
     with pytest.raises(PermissionError):
         await Plain().listen(Address("mixed", 1))
+
+
+def test_the_other_fronts_take_a_certificate_too(secure, name):
+    async def append():
+        async with tdfs.aio.connect(secure.seeds, PATIENCE, tls=certificate) as fs:
+            await fs.append(name, " two")
+
+    certificate = secure.certs / "read-write.pem"
+    with tdfs.sync.connect(secure.seeds, PATIENCE, tls=certificate) as fs:
+        fs.create(name, "one")
+    asyncio.run(append())
+    reader = tdfs.fsspec.FileSystem(addresses=secure.seeds, timeout=PATIENCE, tls=secure.certs / "read-only.pem")
+    assert reader.cat_file(name) == b"one two"
+    with pytest.raises(tdfs.Forbidden):
+        reader.pipe_file(name, b"three")
