@@ -108,7 +108,7 @@ def _of_entry(entry: Entry) -> Report:
         return _of_write(entry)
     kind = type(entry).__name__
     if isinstance(entry, Forget):
-        text = f"{len(entry.commits)} commits" if entry.commits else f"senders up to slot {entry.horizon}"
+        text = counted(len(entry.commits), "commit") if entry.commits else f"senders up to slot {entry.horizon}"
         text = f"keys up to version {entry.keys}" if entry.keys else text
         data = {"entry": kind, "horizon": entry.horizon, "commits": entry.commits, "keys": entry.keys}
         return Report(f"{kind} {text}", data)
@@ -160,6 +160,10 @@ def _time(seconds: float) -> str:
         return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%SZ}"
     except (OverflowError, ValueError, OSError):
         return "unknown"  # The writer's clock may say anything.
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

@@ -2,7 +2,7 @@
 
 from tdfs.admin.health import Health, holdings
 from tdfs.cli.printable import printable, quoted_name
-from tdfs.cli.reports import Report, table
+from tdfs.cli.reports import Report, counted, table
 from tdfs.cluster.placement import misplaced
 from tdfs.cluster.view import Duty, Gate, Member, View
 
@@ -24,7 +24,7 @@ def of_status(health: Health) -> Report:
         figures: dict[str, object] = {"problem": problem}
         if report:
             disk = f"{_size(report.used_bytes)} used, {_size(report.free_bytes)} free"
-            details = f"{report.files} files, {report.locks} locked, lag {report.lag:.1f} s, {disk}"
+            details = f"{counted(report.files, 'file')}, {report.locks} locked, lag {report.lag:.1f} s, {disk}"
             figures = {name: getattr(report, name) for name in ("files", "locks", "lag", "used_bytes", "free_bytes")}
         rows.append((member.name, str(member.address), member.zone, state, _buckets(*held), details))
         coordinators.append(_member(member, *held) | {"up": report is not None} | figures)
