@@ -14,6 +14,7 @@ from tdfs import limits
 from tdfs.client.history import history_pages
 from tdfs.client.listing import list_rows
 from tdfs.client.session import Session
+from tdfs.errors import Compacted
 from tdfs.tasks import for_each
 
 _ADVANCE = """
@@ -55,6 +56,8 @@ class Cut:
     async def _note_parts(self, change: tuple[str, int, int, int]) -> None:
         name, slot, first, last = change
         async for page in history_pages(self._session, name, slot, first, last, from_oldest=False):
+            if page.bare:
+                raise Compacted(f"the transactions of {name} after version {first} are no longer kept")
             parts = [(tx, name, version) for version, tx in page.txs.items() if version <= last]
             self._database.executemany("INSERT INTO parts VALUES (?, ?, ?)", parts)
 

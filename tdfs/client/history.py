@@ -42,9 +42,10 @@ async def _page(session: Session, name: str, request: History) -> Versions:
     peers = session.peers
     first = await session.access.reader.from_any(name, request.at_least, request, Versions, session.deadline())
     assert first
-    if _start(first) == request.after + 1:
+    if _start(first) == request.after + 1 and not first.bare:
         return first
-    return min([first, *(await peers.gather(peers.group(name).links, name, request, Versions)).values()], key=_start)
+    pages = [first, *(await peers.gather(peers.group(name).links, name, request, Versions)).values()]
+    return min(pages, key=lambda page: (_start(page), page.bare))
 
 
 def _start(page: Versions) -> float:

@@ -46,14 +46,17 @@ class Joiner:
         return f"{self._me.name} {OUT_OF_SERVICE}: {self._problem}" if self._problem else f"{self._me.name} is joining"
 
     async def join(self) -> None:
+        reported = None
         while not self._identity.view:
             try:
                 await self._attempt()
             except (Obstacle, Unavailable, OutcomeUnknown, Replaced) as error:
-                problem = str(error) if isinstance(error, Obstacle) else f"its store is new, and cannot join: {error}"
-                if problem != self._problem:
-                    self._problem = problem
-                    logger.error("%s", self.excuse())
+                # The cause quotes other nodes' excuses, which would quote ours in turn. So it goes to the log alone.
+                self._problem = str(error) if isinstance(error, Obstacle) else "its store is new, and cannot join"
+                line = self.excuse() if isinstance(error, Obstacle) else f"{self.excuse()}: {error}"
+                if line != reported:
+                    reported = line
+                    logger.error("%s", line)
                 await trio.sleep(self._host.timing.reopen)
 
     async def _attempt(self) -> None:

@@ -142,6 +142,7 @@ class Versions(Value, frozen=True, tag=26):
 
     stats: list[Stat]
     txs: dict[Count, TxId]  # By version: the transaction that made it, if any.
+    bare: bool  # The edit that made the first is no longer kept, so `txs` cannot speak for it.
 
 
 class GetImage(Value, frozen=True, tag=27):

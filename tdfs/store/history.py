@@ -58,13 +58,13 @@ def edits_after(tables: Tables, replica: Replica, version: int) -> list[Edit]:
     return page(checked, _edit_bytes)
 
 
-def stats_after(tables: Tables, replica: Replica, version: int) -> tuple[list[Stat], dict[int, str]]:
-    """Return one page of the versions that follow `version` and can be read, and the transactions that made them."""
+def stats_after(tables: Tables, replica: Replica, version: int) -> tuple[list[Stat], dict[int, str], bool]:
+    """Return one page of the versions that follow `version` and can be read, with the rest of a `Versions`."""
     edits = edits_after(tables, replica, version)
     oldest = edits[0].stat.version - 1 if edits else replica.state.stat.version
     base = contents_at(tables, replica, oldest) if oldest > version else None
     stats = ([base.stat] if base and base.stat.kind else []) + [edit.stat for edit in edits]
-    return stats, {edit.stat.version: edit.tx for edit in edits if edit.tx}
+    return stats, {edit.stat.version: edit.tx for edit in edits if edit.tx}, len(stats) > len(edits)
 
 
 def oldest_start(tables: Tables, replica: Replica, slot: int) -> Start:

@@ -111,6 +111,7 @@ def watch_views(world: World) -> Iterator[None]:
         real_save(identity, record)
         nodes[record.name].store_id = record.store_id
         if record.formed:
+            world.formed.add(record.store_id)
             if views.setdefault(record.view.number, record.view) != record.view:
                 raise Broken(f"{record.name} has {record.view}, and another has {views[record.view.number]}")
             world.view = views[max(views)]

@@ -29,7 +29,9 @@ class Operator:
         healing = any(it.wanted.is_set() and it.store_id not in listed and not it.retired for it in world.founders)
         if node not in staying or len(staying) <= world.scenario.per_file or healing or node.store_id in world.lost:
             return
-        if dead and not world.may_harm(node):
+        # A cluster needs all its founders until more than one knows that it has formed.
+        formed = any(it is not node and it.store_id in world.formed - world.lost for it in staying)
+        if dead and not (formed and world.may_harm(node)):
             return
         world.trace.note(f"the operator removes {node.name}{', which is dead' if dead else ''}")
         node.retired = True

@@ -115,3 +115,16 @@ def test_a_recovery_doubts_a_moving_file_whose_new_group_is_lost():
         assert salvage.losses.doubtful == [FILE]
 
     play(story, Settings())
+
+
+def test_newcomers_that_wait_for_a_cluster_do_not_quote_each_other_without_end():
+    async def story(stage):
+        await stage.kill(*stage.group)
+        await stage.start(*stage.spares, serving=False)
+        await trio.sleep(10)
+        excuses = [node.role.health() for node in stage.spares]
+        await trio.sleep(10)
+        assert [node.role.health() for node in stage.spares] == excuses
+        assert all("cannot join" in excuse for excuse in excuses)
+
+    play(story, Settings(), spares=2)

@@ -2,11 +2,15 @@
 
 from contextlib import AsyncExitStack
 from random import Random
+from unittest.mock import patch
 
 import pytest
 import trio
 
+import tdfs
+from tdfs.admin.cut import open_cut
 from tdfs.client.arguments import write_options
+from tdfs.client.listing import list_rows
 from tdfs.client.upload import Upload
 from tdfs.cluster.config import Settings
 from tdfs.codec import encode
@@ -195,3 +199,30 @@ def test_listeners_that_share_a_poll_outlast_the_one_that_sent_it():
                         assert [(await anext(changes)).data for _ in range(2)] == [b"one", b"two"]
 
     play(story, Settings())
+
+
+def test_a_backup_fails_rather_than_take_a_version_whose_transaction_is_no_longer_known():
+    """Trimming leaves the latest version readable, without the edit that made it. A lapsed pin allows that."""
+
+    async def story(stage):
+        async def torn_listing(session, prefix):
+            listings.append([row async for row in list_rows(session, prefix)])
+            if len(listings) == 1:
+                async with fs.transaction("e", FILE) as tx:
+                    await tx.put("e", "new")
+                    await tx.put(FILE, "new")
+                assert await fs.get("e") == await fs.get(FILE) == b"new"
+                await until(lambda: not any(map(kept_slots, stage.group)))
+            for row in [listings[0][0], listings[1][1]] if len(listings) == 2 else listings[-1]:
+                yield row
+
+        listings = []
+        async with stage.client() as fs:
+            await fs.create("e")
+            await fs.create(FILE)
+            with patch("tdfs.admin.cut.list_rows", torn_listing), open_cut(fs._session) as cut:
+                with pytest.raises(tdfs.Compacted):
+                    await cut.choose()
+                assert len(listings) == 3
+
+    play(story, NO_HISTORY)

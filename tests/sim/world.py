@@ -60,6 +60,7 @@ class World:
         for node in self.founders:
             node.wanted.set()
         self.view: View | None = None  # The latest that any coordinator has synced.
+        self.formed: set[str] = set()  # Stores that know that the cluster has formed.
         self.lost: set[str] = set()  # Stores that will never answer again.
         self.twopc = [TwopcNode(self, f"t{n + 1}") for n in range(scenario.twopc)]
         self.clients = [ClientNode(self, f"u{n + 1}") for n in range(scenario.clients)]

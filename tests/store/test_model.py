@@ -229,7 +229,7 @@ class Followed:
         kept = self.log.slots[self.slot + 1 - len(slots) : self.slot + 1]
         assert slots == [slot.learned for slot in kept]
         assert all(self.store.replicas.chunks.has(chunk) for slot in kept for chunk in slot.chunks)
-        stats, txs = history.stats_after(tables, self.replica, 0)
+        stats, txs, bare = history.stats_after(tables, self.replica, 0)
         made = [edit.stat for edit in self.log.edits[max(oldest - 1, 0) : self.version]]
         if oldest and not made[0].exists and stats[:1] != made[:1]:
             assert any(slot.state.stat == Stat(False, oldest) for slot in self.log.slots), (
@@ -239,6 +239,7 @@ class Followed:
         assert stats == made[: len(stats) or 1]
         listed = [edit for edit in edits if edit.stat in stats]
         assert txs == {edit.stat.version: edit.tx for edit in listed if edit.tx}
+        assert bare == (len(listed) < len(stats))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
