@@ -166,7 +166,8 @@ class CoordinatorNode(Node):
         if self.wipe_due:
             self.wipe_due, self.store_id = False, None
             self.word.clear()
-            if self.world.view and self.world.random.random() < 0.4:
+            # A damaged store never founds a cluster, so another must know that there is one.
+            if self.world.view and self.world.random.random() < 0.4 and self.world.formed - self.world.lost:
                 self.world.trace.note(f"FAULT {self.name} is damaged")
                 self.disk.directory.mark_damaged("by the simulator")
             else:
