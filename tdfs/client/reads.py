@@ -4,6 +4,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import Any, Self
 
+import trio
+
 from tdfs import limits
 from tdfs.client.scheduler import Job, expired
 from tdfs.client.session import Session
@@ -30,7 +32,8 @@ async def read_committed(session: Session, name: str, deadline: float, request: 
             if not await session.resolver.settle(name, lock, deadline):
                 return snapshot
         except OutcomeUnknown:
-            raise session.peers.group(name).unavailable(name) from None
+            if trio.current_time() >= deadline:
+                raise session.peers.group(name).unavailable(name) from None
 
 
 async def find_source(

@@ -17,7 +17,7 @@ SEEDS = 200
 BATCH = 50
 
 # Every seed that has ever failed. A seed's run changes with the code, so each bug has a test of its own too.
-FAILED_ONCE = (647, 1094, 1478)
+FAILED_ONCE = (647, 1094, 1478, 1839)
 
 # A batch of seeds that never takes one of these paths has stopped testing it.
 PATHS = (

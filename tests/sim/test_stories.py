@@ -226,3 +226,22 @@ def test_a_backup_fails_rather_than_take_a_version_whose_transaction_is_no_longe
                 assert len(listings) == 3
 
     play(story, NO_HISTORY)
+
+
+def test_a_read_goes_on_when_the_outcome_that_it_wrote_is_too_old_to_tell():
+    async def story(stage):
+        async with stage.client() as owner, stage.client() as reader:
+            writer = reader._session.access.writer
+            send = writer.send
+
+            async def skipped_once(*arguments):
+                writer.send = send
+                raise tdfs.OutcomeUnknown("it is too old to tell")
+
+            writer.send = skipped_once
+            async with owner.transaction(FILE) as tx:
+                await tx.create(FILE, "committed")
+            assert await reader.get(FILE) == b"committed"
+            assert writer.send is send
+
+    play(story, Settings())
