@@ -24,7 +24,7 @@ class Options:
     load: Path | None
     chart: Path | None
 
-    def time(self, default: float = 1.0) -> float:
+    def time(self, default: float = 2.0) -> float:
         return self.seconds or default
 
 
@@ -40,7 +40,7 @@ def parse(description: str, parts: dict[str, str]) -> Options:
     add("--rows", type=_names(ROWS), help=f"for peers, tls and aio; with commas: {', '.join(ROWS)}")
     add("--systems", type=_names(SYSTEMS), help=f"for peers; with commas: {', '.join(SYSTEMS)}")
     add("--rounds", type=_count, default=5, help="default: 5")
-    add("--seconds", type=_duration, help="of a row in a round (default: 1), of endurance (600) or of each load (4)")
+    add("--seconds", type=_duration, help="of a row in a round (default: 2), of endurance (600) or of each load (4)")
     add("--files", type=_count, default=100_000, help="among which the random row picks (default: 100000)")
     add("--sizes", type=_counts, help="with commas: MiB for transfer; files, entries or coordinators for those parts")
     add("--json", type=Path, metavar="FILE", help="save the figures of every round")

@@ -59,6 +59,7 @@ KEPT_CHANGES = 10_000  # A listener to a prefix that misses more than these list
 KEPT_BALLOTS = 20_000  # Files that a proposer can write again in one round trip.
 KEPT_REPLICAS = 20_000  # Idle files that a coordinator serves without a query.
 YOUNG_OBJECTS = 10_000  # That a node makes before it looks for cycles: more than a frame of requests takes.
+KEPT_WORKERS = 256  # Idle tasks of a blocking or asyncio client, ready for its next calls.
 KEPT_VERDICTS = 10_000
 KEPT_SENDERS = 32  # A file that remembers fewer senders is not worth a slot to forget them.
 

@@ -18,10 +18,9 @@ from tdfs.client.session import open_session
 from tdfs.cluster.address import Address
 from tdfs.cluster.config import ClusterConfig, Founder, format_config, load_config, parse_config
 from tdfs.cluster.view import Duty
-from tdfs.coordinator.joining import OUT_OF_SERVICE
 from tdfs.errors import ConfigError, Unavailable
 from tdfs.host import Host
-from tdfs.net.greeting import explain
+from tdfs.net.greeting import OUT_OF_SERVICE, explain
 from tdfs.store.directory import lock_directory
 
 LOOPBACK = "127.0.0.1"

@@ -17,6 +17,7 @@ from tdfs.entries import Role
 from tdfs.errors import ConfigError, OutcomeUnknown, Replaced, Unavailable
 from tdfs.host import Host
 from tdfs.net.discovery import discover
+from tdfs.net.greeting import OUT_OF_SERVICE
 from tdfs.net.messages import Ping, Pong
 from tdfs.net.peers import Peers
 from tdfs.quorum.access import Access
@@ -24,8 +25,6 @@ from tdfs.quorum.roster import amend
 from tdfs.tasks import background
 
 logger = logging.getLogger(__name__)
-
-OUT_OF_SERVICE = "is out of service"
 
 
 class Obstacle(Exception):

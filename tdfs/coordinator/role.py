@@ -14,7 +14,7 @@ from tdfs.cluster.view import View
 from tdfs.coordinator.door import Door
 from tdfs.coordinator.founding import Founding, introduction
 from tdfs.coordinator.identity import Identity
-from tdfs.coordinator.joining import OUT_OF_SERVICE, Joiner
+from tdfs.coordinator.joining import Joiner
 from tdfs.coordinator.membership import NewEra
 from tdfs.coordinator.service import Service
 from tdfs.coordinator.site import Site
@@ -22,7 +22,7 @@ from tdfs.entries import Role
 from tdfs.errors import ConfigError
 from tdfs.host import Host
 from tdfs.net.discovery import Found
-from tdfs.net.greeting import explain
+from tdfs.net.greeting import OUT_OF_SERVICE, explain
 from tdfs.quorum.access import Access
 from tdfs.rights import Rights
 from tdfs.store.chunks import Chunks

@@ -1,4 +1,4 @@
-"""One call across the border: a trio task on the client's thread, and what it says to its caller."""
+"""One call across the border: a spell of work on the client's thread, and what it says to its caller."""
 
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
@@ -51,25 +51,26 @@ Work = Callable[["Call"], Awaitable[T]]
 class Call:
     """Its methods run on the client's thread, or anywhere once that has ended."""
 
-    __slots__ = ("_answer", "_asking", "_over", "_scope", "_work", "post")
+    __slots__ = ("_answer", "_asking", "_cancelled", "_over", "_scope", "_work", "post")
 
     def __init__(self, work: Work[object], post: Callable[[Message], object]) -> None:
         self._work = work
         self.post = post
-        self._scope = trio.CancelScope()
+        self._scope: trio.CancelScope | None = None
+        self._cancelled = False
         self._asking: trio.Event | None = None
         self._answer = Outcome()
         self._over = False
 
-    async def run(self) -> None:
-        outcome = Outcome()
+    async def run(self, scope: trio.CancelScope) -> None:
+        """`cancel` cancels the `scope` in which this runs."""
+        outcome, self._scope = Outcome(), scope
         try:
-            if not self._scope.cancel_called:
-                with self._scope:
-                    outcome.value = await self._work(self)
+            if not self._cancelled:
+                outcome.value = await self._work(self)
         except trio.Cancelled:
-            at_work = self._asking is None
-            outcome.error = closed_during_call() if at_work else Closed()
+            if not self._cancelled:
+                outcome.error = closed_during_call() if self._asking is None else Closed()
             raise
         except BaseException as error:
             outcome.error = error
@@ -79,7 +80,8 @@ class Call:
     def end(self, outcome: Outcome) -> None:
         if not self._over:
             self._over = True
-            self.post(outcome)
+            post, self.post = self.post, _ignore  # It refers to this call, and a cycle would wait for the collector.
+            post(outcome)
 
     async def ask(self, subject: object) -> Any:
         self._asking = trio.Event()
@@ -94,8 +96,13 @@ class Call:
             self._asking.set()
 
     def cancel(self) -> None:
-        if not self._over:
+        self._cancelled = True
+        if self._scope and not self._over:
             self._scope.cancel()
+
+
+def _ignore(message: Message) -> None:
+    pass
 
 
 def holding(manager: Callable[[], AbstractAsyncContextManager[object]]) -> Work[None]:

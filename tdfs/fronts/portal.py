@@ -12,7 +12,9 @@ from collections.abc import Callable
 
 import trio
 
+from tdfs import limits
 from tdfs.fronts.call import Call, Closed, Outcome
+from tdfs.tasks import Signal
 
 
 class Portal:
@@ -24,6 +26,7 @@ class Portal:
         self._token: trio.lowlevel.TrioToken | None = None
         self._nursery: trio.Nursery | None = None
         self._waiting: deque[Call] = deque()
+        self._idle: list[Signal] = []  # One for each worker that has no call.
 
     def open(self, first: Call) -> None:
         self.thread = threading.Thread(target=self._run, args=(first,), name="tdfs client", daemon=True)
@@ -61,7 +64,10 @@ class Portal:
         """Only as a step."""
         if self._nursery:
             self._waiting.append(call)
-            self._nursery.start_soon(self._run_next, name="call")
+            if self._idle:
+                self._idle.pop().notify()
+            else:
+                self._nursery.start_soon(self._work)
         else:
             call.end(Outcome(error=Closed()))
 
@@ -74,8 +80,16 @@ class Portal:
         assert self._nursery
         self._nursery.start_soon(run)
 
-    async def _run_next(self) -> None:
-        await self._waiting.popleft().run()  # trio starts tasks in any order, and calls must keep theirs.
+    async def _work(self) -> None:
+        """Run one call after another. A task and a cancel scope for each would cost about as much as a read."""
+        wanted = Signal()
+        with trio.CancelScope() as scope:
+            while True:
+                await self._waiting.popleft().run(scope)  # trio runs tasks in any order, and calls must keep theirs.
+                if scope.cancel_called or len(self._idle) >= limits.KEPT_WORKERS:
+                    return
+                self._idle.append(wanted)
+                await wanted.wait()
 
     def _run(self, first: Call) -> None:
         try:
@@ -88,6 +102,7 @@ class Portal:
         async with trio.open_nursery() as nursery:
             self._nursery, self._token = nursery, trio.lowlevel.current_trio_token()
             self._started.set()
-            await first.run()
+            with trio.CancelScope() as scope:
+                await first.run(scope)
             self._nursery = None
             nursery.cancel_scope.cancel()

@@ -16,6 +16,7 @@ from tdfs.rights import Rights
 
 MAGIC = b"tdfs"
 PROTOCOL_VERSION = 1
+OUT_OF_SERVICE = "is out of service"  # In the reason of an `Unwelcome`: waiting is unlikely to help.
 
 
 class Hello(Value, frozen=True, tag=1):

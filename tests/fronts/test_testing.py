@@ -40,3 +40,8 @@ def test_it(tdfs_cluster, tdfs_session_cluster):
             assert list(fs.list()) == []
             fs.create("f")
 """
+
+
+def test_the_plugin_costs_other_projects_no_heavy_imports():
+    code = "import sys, tdfs.fronts.fixtures; print(*{'sqlite_utils', 'pandas', 'cryptography'} & set(sys.modules))"
+    assert run(sys.executable, "-c", code).ok() == b"\n"
