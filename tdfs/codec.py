@@ -28,9 +28,14 @@ class Malformed(Exception):
 encode: Callable[[object], bytes] = msgspec.msgpack.Encoder().encode
 
 
+def array_header(length: int) -> bytes:
+    """Values that are encoded already follow it, so that one sent to a whole group is encoded once."""
+    packed: bytes = _packer.pack_array_header(length)
+    return packed
+
+
 def encode_array(items: list[bytes]) -> bytes:
-    """Join values that are encoded already, so that one sent to a whole group is encoded once."""
-    return b"".join([_packer.pack_array_header(len(items)), *items])
+    return b"".join([array_header(len(items)), *items])
 
 
 class Decoder(Generic[T]):

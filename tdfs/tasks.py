@@ -134,6 +134,12 @@ async def let_others_run() -> None:
     await trio.lowlevel.cancel_shielded_checkpoint()
 
 
+async def give_way() -> None:
+    """Call it between the steps of a long job. A request takes a few passes, and should not wait a step in each."""
+    await let_others_run()
+    await trio.lowlevel.checkpoint()
+
+
 async def iterate(items: Iterable[T]) -> AsyncIterator[T]:
     for item in items:
         yield item

@@ -28,7 +28,7 @@ class Following:
         self._timing = site.host.timing
         self._level: dict[Link, int] = {}  # Those that we have caught up with, and for which share.
         self._places: dict[Link, tuple[int, int]] = {}  # A share, and the stamp up to which we have it.
-        self._save_at: dict[Link, float] = {}
+        self._next_save: dict[Link, tuple[float, int]] = {}  # At that time, or at that stamp.
         self._behind_since: dict[Link, float] = {}
         self._shares: tuple[View | None, dict[str, frozenset[int]]] = (None, {})
         site.peers.after_view.append(self._replicas.folded.notify)
@@ -64,7 +64,7 @@ class Following:
                     self._level.pop(link, None)
                     await self._site.peers.outlast(view, self._timing.patrol)
         finally:
-            for record in (self._level, self._behind_since, self._places, self._save_at):
+            for record in (self._level, self._behind_since, self._places, self._next_save):
                 record.pop(link, None)
 
     async def _follow_once(self, link: Link) -> bool:
@@ -88,9 +88,10 @@ class Following:
 
     def _advance(self, link: Link, place: tuple[int, int]) -> None:
         """A sync for each answer of each peer would grow with the cluster. A restart only surveys a little again."""
-        self._places[link] = place
-        if (now := trio.current_time()) >= self._save_at.get(link, now):
-            self._save_at[link] = now + self._timing.save_progress
+        self._places[link], now = place, trio.current_time()
+        due_at, due_stamp = self._next_save.get(link, (now, 0))
+        if now >= due_at or place[1] >= due_stamp:
+            self._next_save[link] = (now + self._timing.save_progress, place[1] + limits.UNSAVED_STAMPS)
             self._replicas.sync()  # The stamp says that we have what it covers.
             self._replicas.database.set(_key(link), place)
 
@@ -115,10 +116,10 @@ class Following:
             while tables.totals.stamp <= request.stamp and view is self._site.peers.view:
                 await self._replicas.folded.wait()
         changed = tables.files.changed_after(request.stamp, lambda name: bucket_of(name) in buckets)
-        rows = list(islice(changed, limits.PAGE_ROWS))
+        rows = list(islice(changed, limits.SWEEP_ROWS))
         slots = {name: slot for _, name, slot in rows if slot is not None}
         stamp = rows[-1][0] if rows else max(request.stamp, tables.totals.stamp)
-        return Surveyed(stamp, slots, len(rows) == limits.PAGE_ROWS)
+        return Surveyed(stamp, slots, len(rows) == limits.SWEEP_ROWS)
 
     def _share_of(self, view: View, store_id: str) -> frozenset[int]:
         if self._shares[0] is not view:

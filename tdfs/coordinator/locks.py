@@ -27,7 +27,7 @@ class Owner:
     heard_at: float
     files: int = 0
     node: str = ""
-    hurried: bool = False  # Its `TXStart` carried the outcome before it, so the next may well carry its own.
+    hurried: bool = False  # It follows others closely, so the next `TXStart` may well carry its outcome.
 
 
 class Locks:
@@ -57,7 +57,7 @@ class Locks:
             now = trio.current_time()
             owner = self._owners.setdefault(lock.tx, Owner(now, now))
             owner.files += 1
-            owner.hurried |= old is not None and old.tx != lock.tx
+            owner.hurried |= (old is not None and old.tx != lock.tx) or len(replica.state.commits) > limits.MANY_COMMITS
             grace = self._timing.long_grace if owner.hurried else self._timing.grace
             self._patrol.note(name, lock, None if lock.phase is Phase.LOCKED else grace)
         if old:

@@ -6,12 +6,14 @@ from itertools import islice
 import trio
 
 from tdfs import limits
-from tdfs.codec import Malformed, encode_array
-from tdfs.net.frames import HEADER_BYTES, FrameDecoder, frame
+from tdfs.codec import Malformed, array_header
+from tdfs.net.frames import HEADER_BYTES, FrameDecoder, frame, header
 from tdfs.tasks import Signal
 
 # Each of these ends its connection, and nothing else.
 CONNECTION_ERRORS = (OSError, trio.BrokenResourceError, trio.ClosedResourceError, Malformed)
+
+_UNJOINED_PARTS = 4  # With more, their sends would cost more than a copy.
 
 
 class Outbox:
@@ -109,17 +111,21 @@ class Channel:
         self._buffered += len(data)
         self._decoder.feed(data)
 
-    async def send(self, payload: bytes) -> None:
-        """A cancelled call may leave half a frame, so the connection must end with it."""
-        data = memoryview(frame(payload))
-        del payload  # A peer that is not reading would pin one more copy.
-        await self._stream.send_all(data[: limits.SLICE_BYTES])
-        for start in range(limits.SLICE_BYTES, len(data), limits.SLICE_BYTES):
-            await self._stream.send_all(data[start : start + limits.SLICE_BYTES])
-            self.progress_at = trio.current_time()
+    async def send(self, *parts: bytes) -> None:
+        """Send one frame. A cancelled call may leave half of it, so the connection must end with that."""
+        size = sum(map(len, parts))
+        if size <= limits.SLICE_BYTES or len(parts) > _UNJOINED_PARTS:
+            parts = (frame(b"".join(parts)),)
+        else:
+            parts = (header(size) + parts[0], *parts[1:])  # A chunk goes to a whole group, and is copied for none.
+        for part in [memoryview(part) for part in parts]:
+            await self._stream.send_all(part[: limits.SLICE_BYTES])
+            for start in range(limits.SLICE_BYTES, len(part), limits.SLICE_BYTES):
+                await self._stream.send_all(part[start : start + limits.SLICE_BYTES])
+                self.progress_at = trio.current_time()
 
     async def send_from(self, outbox: Outbox, before_send: Callable[[], None] = lambda: None) -> None:
         while True:
             messages = await outbox.take()
             before_send()
-            await self.send(encode_array(messages))
+            await self.send(array_header(len(messages)), *messages)

@@ -5,8 +5,12 @@ from tdfs.codec import Malformed
 HEADER_BYTES = 4
 
 
+def header(size: int) -> bytes:
+    return size.to_bytes(HEADER_BYTES)
+
+
 def frame(payload: bytes) -> bytes:
-    return len(payload).to_bytes(HEADER_BYTES) + payload
+    return header(len(payload)) + payload
 
 
 class FrameDecoder:

@@ -13,6 +13,7 @@ from tdfs.cluster.config import Settings
 from tdfs.host import Host
 from tdfs.store.replicas import Replicas
 from tdfs.store.runs import Mark
+from tdfs.tasks import give_way
 
 
 @dataclass(slots=True)
@@ -60,7 +61,7 @@ class Compaction:
                 self._collect(chunk)
                 await trio.lowlevel.checkpoint()
             while self._database.shrink():
-                await trio.lowlevel.checkpoint()
+                await give_way()
             if self._tables.age() > self._tables.totals.age + timing.save_progress:
                 self._tables.save_age()
             await trio.sleep(timing.sweep)
@@ -85,7 +86,7 @@ class Compaction:
                 for mark in {mark.name: mark for mark in marks}.values():
                     self._trim(trail, mark)
             marks = []
-            await trio.lowlevel.checkpoint()
+            await give_way()
 
     def _trim(self, trail: Trail, mark: Mark) -> None:
         wanted = mark.version - trail.keep

@@ -18,7 +18,7 @@ from tdfs.store.database import Database
 from tdfs.store.journal import Journal, Message
 from tdfs.store.replica import Replica
 from tdfs.store.tables import Tables
-from tdfs.tasks import Signal
+from tdfs.tasks import Signal, give_way
 
 _RECORD_BYTES = 200  # About what a record and its replica cost, apart from any value.
 _ROW_WORK = 10  # Folding a file, or two keys, takes about as long as this many more slots.
@@ -219,7 +219,7 @@ class Replicas:
                 # The cache is bounded by count, so a large value that is still undecided waits on disk.
                 if _held_bytes(replica) <= limits.FREE_BUFFER_BYTES:
                     self._keep(replica)
-            await trio.lowlevel.checkpoint()
+            await give_way()
         with self.database.transaction():
             self._journal.discard(mark)
         self.folded.notify()

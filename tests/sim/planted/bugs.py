@@ -29,8 +29,8 @@ LOG_BUGS = {
     "a reply before its sync": [
         Edit(
             Channel.send_from,
-            "before_send()\n        await self.send(encode_array(messages))",
-            "await self.send(encode_array(messages))\nbefore_send()",
+            "before_send()\n        await self.send(array_header(len(messages)), *messages)",
+            "await self.send(array_header(len(messages)), *messages)\nbefore_send()",
         ),
     ],
     "a promise lost in a restart": [Edit(Replicas.recover, "replica.acceptor.prepare(record.message)", "pass")],
