@@ -2,8 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 SEEDS ?= 1000
 SECONDS ?= 600
+PYTEST := $(BIN)/pytest -n auto --dist worksteal
+LONG := tests/sim/test_simulator.py tests/real/faults tests/real/members tests/real/backup
 
-.PHONY: run test bench bench-reports bench-storage sim sim-replay sim-planted soak fuzz
+.PHONY: run test test-long bench bench-reports bench-storage sim sim-replay sim-planted soak fuzz
 
 run: .venv/.run
 	@$(BIN)/tdfs local --dir data/local
@@ -13,7 +15,10 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest -n auto --dist worksteal
+	$(PYTEST) $(addprefix --ignore=,$(LONG))
+
+test-long: .venv/.dev
+	$(PYTEST) $(LONG)
 
 # For example: make bench ARGS="--rows writes,reads --systems tdfs,etcd". See ARGS=--help.
 bench: .venv/.bench

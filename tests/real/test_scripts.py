@@ -7,7 +7,8 @@ import signal
 import pytest
 import trio
 
-from tests.real.harness import TDFS, eventually
+from tdfs.cli.shell.interpreter import open_interpreter
+from tests.real.harness import TDFS, eventually, eventually_async
 from tests.real.inspection import inspect
 
 
@@ -103,3 +104,10 @@ def test_a_pipe_runs_as_it_comes_and_a_signal_gives_its_locks_back(cluster, name
     eventually(lambda: shell.out)
     assert shell.finish(number).status == 128 + number
     assert trio.run(aborted_by) == "client"
+
+
+async def test_a_shell_that_ends_abruptly_closes_its_listeners(fs, name):
+    async with open_interpreter(fs._session, script=True) as interpreter:
+        await interpreter.submit(f"listen {name}", print).result()
+        await eventually_async(lambda: fs._session.polls)
+    assert not fs._session.cache._favoured

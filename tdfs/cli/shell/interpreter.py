@@ -3,7 +3,7 @@
 import os
 import unicodedata
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -170,9 +170,10 @@ def _local(path: str) -> str:
 
 @asynccontextmanager
 async def open_interpreter(session: Session, *, script: bool) -> AsyncIterator[Interpreter]:
-    """However the shell ends, it gives its locks back."""
-    async with background() as nursery:
+    """However the shell ends, it gives its locks back and closes its listeners."""
+    async with AsyncExitStack() as last, background() as nursery:
         interpreter = Interpreter(session, nursery, script=script)
+        last.push_async_callback(interpreter.actions.listening.close)
         try:
             yield interpreter
         finally:

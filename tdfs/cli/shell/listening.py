@@ -80,3 +80,8 @@ class Listening:
     async def stop_all(self) -> None:
         for subject in list(self._printers):
             await self.stop(subject)
+
+    async def close(self) -> None:
+        """Stop them all at once, and print no more."""
+        while self._printers:
+            await self._printers.popitem()[1].exits.aclose()
