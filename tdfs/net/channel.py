@@ -1,5 +1,6 @@
 """One connection's two directions."""
 
+import math
 from collections.abc import Callable
 from itertools import islice
 
@@ -88,6 +89,7 @@ class Channel:
         self._received = 0  # Since the last whole frame.
         self._buffered = 0
         self.progress_at = trio.current_time()  # When the other end last showed that it is there.
+        self.sliced_at = -math.inf  # When a large frame last got further on its way out.
 
     @property
     def in_mid_frame(self) -> bool:
@@ -114,15 +116,19 @@ class Channel:
     async def send(self, *parts: bytes) -> None:
         """Send one frame. A cancelled call may leave half of it, so the connection must end with that."""
         size = sum(map(len, parts))
-        if size <= limits.SLICE_BYTES or len(parts) > _UNJOINED_PARTS:
-            parts = (frame(b"".join(parts)),)
-        else:
-            parts = (header(size) + parts[0], *parts[1:])  # A chunk goes to a whole group, and is copied for none.
+        if size <= limits.SLICE_BYTES:
+            await self._stream.send_all(frame(b"".join(parts)))
+        elif len(parts) > _UNJOINED_PARTS:
+            await self._send_in_slices(frame(b"".join(parts)))
+        else:  # A chunk goes to a whole group, and is copied for none.
+            await self._send_in_slices(header(size) + parts[0], *parts[1:])
+
+    async def _send_in_slices(self, *parts: bytes) -> None:
         for part in [memoryview(part) for part in parts]:
-            await self._stream.send_all(part[: limits.SLICE_BYTES])
-            for start in range(limits.SLICE_BYTES, len(part), limits.SLICE_BYTES):
+            for start in range(0, len(part), limits.SLICE_BYTES):
                 await self._stream.send_all(part[start : start + limits.SLICE_BYTES])
-                self.progress_at = trio.current_time()
+                # Room for a small frame would show nothing, but large ones soon fill the kernels' buffers.
+                self.progress_at = self.sliced_at = trio.current_time()
 
     async def send_from(self, outbox: Outbox, before_send: Callable[[], None] = lambda: None) -> None:
         while True:

@@ -60,6 +60,10 @@ class Link:
         return trio.current_time() - channel.progress_at < self._host.timing.round
 
     @property
+    def sliced_at(self) -> float:
+        return self._channel.sliced_at if self._channel else -math.inf
+
+    @property
     def connected(self) -> bool:
         return self._channel is not None
 

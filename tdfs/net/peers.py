@@ -220,10 +220,14 @@ class Peers:
         await self.gather(self.links, "", Progress(), Progressed)
 
     async def have_kept(self, name: str, request: PutChunk | Hold, deadline: float) -> None:
-        """Return once a majority of a file's group has the request's chunks on disk, or raise `Unavailable`."""
+        """Return once a majority of a file's group has the request's chunks on disk, or raise `Unavailable`.
+
+        An attempt goes on past the deadline for as long as its bytes are moving.
+        """
         self.check_rights()
         patience = self.host.timing.round
         give_up_at = min(deadline, trio.current_time() + 2 * patience)  # A fetch that failed once may work again.
+        stall = min(deadline - trio.current_time(), self.host.timing.dead_link)
         keepers: set[Link] = set()
         lacking: set[Link] = set()
 
@@ -238,9 +242,14 @@ class Peers:
             lacking.intersection_update(group.links)
             with Round(self, name, tally) as round:
                 round.send([link for link in group.links if link not in keepers], request, prompt=False)
-                if not await round.wait(min(deadline, trio.current_time() + patience)):
+                until = min(deadline, trio.current_time() + patience)
+                while not await round.wait(until):
                     self.ping(group.links)
-                    patience *= 2
+                    # On a slow link, a second copy would only wait behind the first and double the work.
+                    until = round.sliced_at(group.majority - len(keepers)) + stall
+                    if until <= trio.current_time():
+                        patience *= 2
+                        break
             if len(keepers) >= group.majority:
                 return
             await self.host.back_off()
@@ -337,6 +346,11 @@ class Round:
     @property
     def outdated(self) -> bool:
         return self._peers.replaced or self._peers.group(self._name).epoch != self._epoch
+
+    def sliced_at(self, count: int) -> float:
+        """The latest time since which large frames have got further towards so many of those that owe a reply."""
+        times = sorted(link.sliced_at for link in self._owing)
+        return times[-count] if 0 < count <= len(times) else -math.inf
 
     async def wait(self, until: float) -> bool:
         """Return True once the tally is satisfied or no more will come, and False on time or a `wake`."""

@@ -9,7 +9,9 @@ import trio
 
 import tdfs
 from tdfs.admin.cut import open_cut
+from tdfs.cli.shell.interpreter import open_interpreter
 from tdfs.client.arguments import write_options
+from tdfs.client.follower import Follower
 from tdfs.client.listing import list_rows
 from tdfs.client.upload import Upload
 from tdfs.cluster.config import Settings
@@ -243,5 +245,22 @@ def test_a_read_goes_on_when_the_outcome_that_it_wrote_is_too_old_to_tell():
                 await tx.create(FILE, "committed")
             assert await reader.get(FILE) == b"committed"
             assert writer.send is send
+
+    play(story, Settings())
+
+
+def test_the_shell_closes_a_listener_that_has_stopped_when_it_listens_again():
+    async def show(output):
+        raise AssertionError(f"nothing has changed, but {output} is printed")
+
+    async def story(stage):
+        async with stage.session() as session:
+            async with open_interpreter(session, script=False) as interpreter:
+                with patch.object(Follower, "follow", side_effect=tdfs.Compacted("too late")):
+                    await interpreter.submit(f"listen {FILE}", show).result()
+                    await trio.sleep(1)
+                await interpreter.submit(f"listen {FILE}", show).result()
+                assert session.cache._favoured == {FILE: 1}
+            assert not session.cache._favoured
 
     play(story, Settings())

@@ -52,6 +52,8 @@ class Listening:
     async def start(self, subject: Subject, initial: bool, print: Print) -> None:
         if subject in self._printers and not self._printers[subject].error:
             return
+        if stopped := self._printers.pop(subject, None):
+            await stopped.exits.aclose()
         exits, (name, is_prefix) = AsyncExitStack(), subject
         listening = self._client.listen_prefix(f"/{name}", initial=initial) if is_prefix else self._client.listen(name)
         changes = await exits.enter_async_context(listening)
