@@ -2,6 +2,7 @@
 
 import compileall
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -26,5 +27,7 @@ pytest.register_assert_rewrite("tests.real.harness")
 
 
 def pytest_sessionstart():
-    """The tests start hundreds of processes. Under PYTHONDONTWRITEBYTECODE, each would compile the package anew."""
+    # A shell's background job ignores Ctrl-C, and the processes under test would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    # The tests start hundreds of processes. Under PYTHONDONTWRITEBYTECODE, each would compile the package anew.
     compileall.compile_dir(Path(__file__).parents[1] / "tdfs", quiet=2)
