@@ -1,5 +1,6 @@
 """The whole time of `tdfs get`, beside that of an interpreter that does nothing."""
 
+import os
 import subprocess
 import sys
 import time
@@ -21,18 +22,20 @@ def run(options: Options) -> dict[str, list[float]]:
     with temporary_cluster() as cluster:
         tdfs = [str(Path(sys.executable).with_name("tdfs")), "--connect", ",".join(map(str, cluster.addresses))]
         subprocess.run([*tdfs, "create", "greeting", "hello"], check=True, capture_output=True)
-        _timed([*tdfs, "get", "greeting"], b"hello")  # It may have modules to compile.
+        # An installed package has its bytecode. A checkout may be barred from writing any, and would compile each time.
+        env = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(cluster.path / "bytecode")}
+        _timed([*tdfs, "get", "greeting"], b"hello", env)
         for _ in range(RUNS * options.rounds):
-            times["tdfs get"].append(_timed([*tdfs, "get", "greeting"], b"hello"))
-            times["python -c pass"].append(_timed([sys.executable, "-c", "pass"], b""))
+            times["tdfs get"].append(_timed([*tdfs, "get", "greeting"], b"hello", env))
+            times["python -c pass"].append(_timed([sys.executable, "-c", "pass"], b"", env))
     print_table(["command", "ms: median (least to most)"], ([it, with_spread(Spread.of(times[it]))] for it in times))
     print(f"\nThe target is at most {TARGET:g} ms: {'met' if median(times['tdfs get']) <= TARGET else 'MISSED'}")
     return times
 
 
-def _timed(command: list[str], output: bytes) -> float:
+def _timed(command: list[str], output: bytes, env: dict[str, str]) -> float:
     start = time.perf_counter()
-    done = subprocess.run(command, check=True, capture_output=True)
+    done = subprocess.run(command, check=True, capture_output=True, env=env)
     elapsed = time.perf_counter() - start
     expect(done.stdout.strip(), output)
     return 1000 * elapsed
