@@ -1,4 +1,4 @@
-"""The whole time of `tdfs get`, beside that of an interpreter that does nothing."""
+"""The whole time of `tdfs get`, beside that of an interpreter that does nothing or only imports trio."""
 
 import os
 import subprocess
@@ -14,11 +14,12 @@ from benchmarks.results import Spread
 from benchmarks.workloads import expect
 
 TARGET = 250.0  # In ms.
+FLOORS = ("import trio", "pass")
 RUNS = 4  # In each round.
 
 
 def run(options: Options) -> dict[str, list[float]]:
-    times: dict[str, list[float]] = {"tdfs get": [], "python -c pass": []}
+    times: dict[str, list[float]] = {"tdfs get": []} | {program: [] for program in FLOORS}
     with temporary_cluster() as cluster:
         tdfs = [str(Path(sys.executable).with_name("tdfs")), "--connect", ",".join(map(str, cluster.addresses))]
         subprocess.run([*tdfs, "create", "greeting", "hello"], check=True, capture_output=True)
@@ -27,7 +28,8 @@ def run(options: Options) -> dict[str, list[float]]:
         _timed([*tdfs, "get", "greeting"], b"hello", env)
         for _ in range(RUNS * options.rounds):
             times["tdfs get"].append(_timed([*tdfs, "get", "greeting"], b"hello", env))
-            times["python -c pass"].append(_timed([sys.executable, "-c", "pass"], b"", env))
+            for program in FLOORS:
+                times[program].append(_timed([sys.executable, "-c", program], b"", env))
     print_table(["command", "ms: median (least to most)"], ([it, with_spread(Spread.of(times[it]))] for it in times))
     print(f"\nThe target is at most {TARGET:g} ms: {'met' if median(times['tdfs get']) <= TARGET else 'MISSED'}")
     return times

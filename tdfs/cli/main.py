@@ -1,5 +1,6 @@
 """`tdfs`, and its two commands that start a shell. The shell is imported only when it is needed."""
 
+import gc
 import os
 import signal
 from pathlib import Path
@@ -77,4 +78,5 @@ async def _serve(announcement: str) -> None:
 
 
 def main() -> None:
+    gc.freeze()  # Or the exit would spend a tenth of a short command's time on collecting what was imported.
     run_program(tdfs, "tdfs")
