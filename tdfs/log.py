@@ -73,8 +73,8 @@ class FileState(Value, frozen=True):
     horizon: Count = 0  # Log requests applied at or before this slot may be forgotten.
     key_horizon: Count = 0  # Keys used at or before this version have expired.
     attrs: Attrs = ()
-    # An optimistic vote names this, and takes only if it has not grown since. That is what lets a resolver shut out a
-    # late vote, with no `TXStart` before it.
+    # An optimistic vote names this, and takes effect only if it has not grown since. That is what lets a resolver shut
+    # out a late vote, with no `TXStart` before it.
     counter: Count = 0
     term: Term | None = None  # The lease that the file belongs to. It is set exactly when `stat.leased` is.
     # Those that wait for the file as a lock, in order. Only an existing file has any.
@@ -168,7 +168,7 @@ def _apply_request(
 
 
 def apply(state: FileState, entry: Entry, slot: int, time: float, effects: Effects) -> tuple[FileState, Result]:
-    """Apply one entry. A transaction's entry has no effect in any phase that the table below does not list."""
+    """Apply one entry. A transaction's entry has no effect in any phase that the `match` below does not list."""
     if state.lock and isinstance(entry, Write | TXStart):
         return state, Busy(state.lock.tx)
     if isinstance(entry, Write):
@@ -188,12 +188,13 @@ def apply(state: FileState, entry: Entry, slot: int, time: float, effects: Effec
         case TryTXCommit() as vote, Phase.LOCKED:
             state = _vote(state, vote, time, effects)
         case TryTXCommit(seen=Seen(version, counter)) as vote, Phase.ABSENT if counter == state.counter:
-            state = replace(state, counter=counter + 1)  # Whether or not the vote takes now, it cannot take later.
+            state = replace(state, counter=counter + 1)  # A vote that is refused now must not take effect later.
             if not state.lock and version == state.stat.version:
                 state = _vote(state, vote, time, effects)
         case TryTXAbort(), Phase.LOCKED:
             state = replace(state, lock=Lock(entry.tx, Phase.ABORTING))
         case TryTXAbort(tx), Phase.ABSENT if is_optimistic(tx):
+            # There is no lock to mark as aborting. The late vote names the old counter, and so matches no case.
             state = replace(state, counter=state.counter + 1)
         case TXCommit(), Phase.VOTED:
             state = _pass_on(_commit(state, effects), time, effects)

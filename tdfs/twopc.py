@@ -23,14 +23,15 @@ transaction ends like this:
    still be on its way. So once a majority of that file's coordinators say that the owner has expired, the resolver
    writes `TryTXAbort` to the file, and the file's log decides the race.
 3. If `TryTXAbort` came first, the file can never vote, and the resolver writes `TXAbort`. If the vote came first, it
-   stands, and the resolver goes back to step 1.
+   stands, and this call or a later one goes back to step 1.
 
 Each file is freed by its own call of `resolve`. Clocks decide only when step 2 starts, so taking a live owner for dead
 may abort its transaction, but never splits it.
 
 An optimistic owner writes no `TXStart`. Its vote checks what was read, locks and votes in one entry. A file where such
 a transaction is absent may therefore still vote, and the resolver treats it as locked. There `TryTXAbort` raises the
-file's counter. The owner had read every counter before its first vote left, so its vote there can then never take.
+file's counter. The owner had read every counter before its first vote left, so its vote there can then never take
+effect. In step 2 the resolver asks about expiry at the file that has voted, since the other holds no lock.
 """
 
 import logging
@@ -71,6 +72,9 @@ def verdict(tx: str, phases: Collection[Phase]) -> Outcome | None:
     has aborted, or it has committed and been forgotten. A commit is forgotten only once every file has it, and then a
     `TXAbort` changes no file. So a verdict is always safe to write, but a reader must not answer from it: the reader
     reads the file again.
+
+    An optimistic transaction may still vote where it is absent, so the caller must pass `LOCKED` for such a file. Its
+    abort therefore comes from `Resolver.shut_out`, and never from this rule.
     """
     if Phase.COMMITTED in phases:
         return TXCommit(tx)
@@ -99,6 +103,9 @@ class Findings:
 
 class Resolver:
     """Finds out the outcomes of transactions from their files' logs, and writes them.
+
+    `resolve` is the whole procedure. It is built from `settle`, which writes an outcome that the logs have decided, and
+    `shut_out`, which forces a decision. A reader calls only `settle`, so a read never forces an abort.
 
     A resolver stores nothing, and every entry that it writes is harmless if repeated. So any method may raise
     `Unavailable` or `OutcomeUnknown`, and may then simply be called again, here or on another node.
@@ -131,7 +138,8 @@ class Resolver:
         elif not await self.settle(name, lock, deadline) and expire:
             # This file has voted, but another has not. Make that file vote or abort, and then apply the rule again.
             in_doubt = self._findings_of(lock.tx).in_doubt
-            witness = name if is_optimistic(lock.tx) else in_doubt  # Only a file that is held hears the heartbeats.
+            # Coordinators track an owner only where it holds a file, and an optimistic one holds none until it votes.
+            witness = name if is_optimistic(lock.tx) else in_doubt
             if in_doubt and witness and await expiring(in_doubt, witness) is not Phase.LOCKED:
                 self._counts[Event.RESOLVER_EXPIRED_FILE] += 1
                 await self.settle(name, lock, deadline)
@@ -229,9 +237,9 @@ class Resolver:
         return Phase.LOCKED if is_optimistic(tx) else Phase.ABSENT, ()
 
     async def _expire(self, name: str, witness: str, tx: str, deadline: float, force: bool) -> Phase:
-        """Shut out the file's vote if the owner has expired at the file `witness`.
+        """Shut out the vote of the file `name` if the coordinators of the file `witness` count the owner as expired.
 
-        For a live owner, return `LOCKED`.
+        Return the phase that `shut_out` finds, or `LOCKED` for a live owner.
         """
         expired = force or await self._has_expired(witness, tx, deadline)
         return await self.shut_out(name, tx, deadline) if expired else Phase.LOCKED
@@ -239,8 +247,9 @@ class Resolver:
     async def shut_out(self, name: str, tx: str, deadline: float) -> Phase:
         """Write `TryTXAbort` to keep the file from voting, and return the file's phase then.
 
-        The owner's vote may reach the log first, and then the phase is `VOTED`. For an optimistic transaction, call
-        this only once some vote has been sent.
+        The phase of a file that is shut out is `ABORTING`, or `ABSENT` if the transaction is optimistic. The owner's
+        vote may reach the log first, and then the phase is `VOTED`. For an optimistic transaction, call this only once
+        some vote has been sent: until then, the owner could still read the raised counter and vote with it.
         """
         (result,) = await self._quorum.writer.send(name, [TryTXAbort(tx)], deadline)
         assert isinstance(result, TxStatus)
@@ -248,7 +257,8 @@ class Resolver:
         if result.phase is Phase.ABORTING:
             self.record(abort_of(tx))
         elif result.phase is Phase.ABSENT and is_optimistic(tx):
-            findings = self._findings_of(tx)  # This is only a verdict, since the commit may have been forgotten.
+            # A forgotten commit is absent too, so this must not replace an outcome that is known.
+            findings = self._findings_of(tx)
             findings.outcome = findings.outcome or abort_of(tx)
         return result.phase
 

@@ -16,7 +16,7 @@ Wait = Callable[[], float]
 
 @dataclass(slots=True)
 class Due:
-    """A file's next visit."""
+    """The next visit to one name, which may be a file's or a transaction's."""
 
     turn: int
     since: float

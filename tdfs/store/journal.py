@@ -1,7 +1,7 @@
-"""The journal: the messages that changed a replica, in the order of their arrival, a row to a commit.
+"""The journal: the messages that have changed a replica, in the order of their arrival. Each sync writes one row.
 
-Paxos takes a message twice without harm. So a restart simply delivers them all again, to replicas
-that may or may not have been checkpointed since.
+A message that a replica gets twice does no harm in Paxos. So a restart delivers all of the journal's messages again,
+and need not know which of them an unfinished checkpoint had already written to the tables.
 """
 
 from collections.abc import Iterator
@@ -44,6 +44,7 @@ class Journal:
         self._held: list[Record] = []
         self.position = 0  # Counts the records, since the store was opened, that must be synced before a reply.
         self._synced_position = 0
+        # The number of the last row. "folded" is that of the last row which a checkpoint has covered and deleted.
         self._sequence = database.get("folded", Decoder[int](int)) or 0
         self._names: set[str] = set()  # The files with records since the last checkpoint began.
         self._names_in_checkpoint: set[str] = set()

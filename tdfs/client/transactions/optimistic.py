@@ -73,7 +73,7 @@ async def read_unlocked(session: Session, name: str) -> UnlockedFile:
 
 
 class OptimisticOwner(Owner):
-    """Reads its files instead of locking them, and sends each a vote that takes only if the file is as it was read.
+    """Reads its files instead of locking them, and sends each a vote that counts only if the file is as it was read.
 
     - It reads each file's counter once, and before any vote leaves. The commit rule depends on that.
     - It never waits for a lock, so it cannot deadlock.
@@ -194,7 +194,10 @@ class OptimisticOwner(Owner):
         self._finish()
 
     async def _cannot_commit(self) -> bool:
-        """If every vote may have taken, try to shut out one that has not been confirmed."""
+        """Return whether some file can never vote. Only then is it safe to drop the votes of the others.
+
+        If every vote may have taken effect, this first tries to shut out those that have not been confirmed.
+        """
         if len(self._tried) < len(self._files):  # Some file has not voted, and never will.
             return True
         in_doubt = [name for name in self._tried if name not in self._voted]

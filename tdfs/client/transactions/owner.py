@@ -39,7 +39,7 @@ async def in_flight(function: Callable[[T], Awaitable[R]], files: Sequence[T]) -
 
 
 class Owner:
-    """Runs two-phase commit for one transaction.
+    """Runs two-phase commit for one locking transaction. `OptimisticOwner` shares its `commit`, and takes no locks.
 
     - It sends no vote until every file is locked. The commit rule depends on that.
     - It waits for a lock only while it holds no file whose name sorts later, so owners cannot deadlock.
@@ -56,7 +56,7 @@ class Owner:
         self._locking_deadline = 0.0
         self._renewal_in = 0  # That deadline is renewed after this many more files are locked.
         self.tx = session.new_tx()
-        self.locked: dict[str, LockedFile] = {}
+        self.locked: dict[str, LockedFile] = {}  # The files that will vote. An optimistic owner has only read them.
         self.aborted = False
         self.misread = False  # An abort has found that the files may not have been read at one moment.
         self.most_files = limits.TRANSACTION_FILES  # A concatenation or a directory's rename raises this a little.
@@ -261,6 +261,9 @@ class Owner:
 
     async def abort(self, *, verify: bool = False) -> None:
         """Keep every file from voting. A lock that this cannot reach expires, since the heartbeats end.
+
+        A vote that has taken effect stands. So if the commit has ended in `OutcomeUnknown`, every file may turn out to
+        have voted, and resolvers then commit the transaction.
 
         With `verify`, ask every file whether it was still held, and note the answer in `misread`.
         """

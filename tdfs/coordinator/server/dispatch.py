@@ -99,6 +99,7 @@ class Dispatcher:
         self._restricted = RestrictedService(host, claims, chunk_service)
 
     def handle(self, call: Call, caller: Caller, *, may_pause: bool = True) -> Reply | Parked | None:
+        """Return the reply, a function to await for it if the call must wait, or None if the call gets no reply."""
         ruling = rule(self._peers.view, self._share, call, caller)
         if ruling is Ruling.TAKE:
             if self._pauses.active and may_pause and self._is_paused(call, caller):

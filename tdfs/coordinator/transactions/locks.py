@@ -40,7 +40,8 @@ class OpenLocks:
     voted_or_aborting: dict[str, None] = field(default_factory=dict)  # The files that have voted, or are aborting.
     changes: int = 0
     ending: bool = False  # A file has been freed, so its outcome is known.
-    hurried: bool = False  # The transaction follows another closely, so the next `TXStart` may well carry its outcome.
+    # The transaction follows another closely, so its owner may well carry the outcome. Resolvers then wait longer.
+    hurried: bool = False
     turns: int = 0  # The visits since its last change that found it in need of a resolver.
 
 
@@ -49,7 +50,8 @@ class Locks:
 
     A transaction is visited once its files have stopped changing, since until then somebody is at work on it. A visit
     names the overdue files to a twopc node. If they are still locked a few visits later, or no twopc node listens, this
-    coordinator resolves them itself. `tdfs.twopc` describes the rest.
+    coordinator resolves them itself. `tdfs.twopc` describes the rest. The locks that `Client.lock` takes are another
+    matter, which `tdfs.coordinator.leases` handles.
 
     Nothing here is stored. After a restart every owner counts as just heard, which only delays an abort.
     """
@@ -86,6 +88,7 @@ class Locks:
         return [name for name, lock in self._locks.items() if lock.phase is Phase.VOTED]
 
     def changed(self, replica: Replica) -> None:
+        """Follow the file's lock as of its last learned slot. Each change puts off the transaction's next visit."""
         name, lock = replica.name, replica.state.lock
         old = self._locks.get(name)
         if lock == old:
@@ -170,7 +173,11 @@ class Locks:
         return Declined()
 
     def expired(self, tx: str, ago: float = 0.0) -> bool:
-        """Whether the owner had been silent for too long, or its locks were too old, as of `ago` seconds ago."""
+        """Whether the owner had been silent for too long, or its locks were too old, as of `ago` seconds ago.
+
+        This is one coordinator's opinion, and a resolver needs a majority's. A coordinator at which the transaction
+        holds no file has ignored its heartbeats, and so answers False.
+        """
         held, now = self._by_tx.get(tx), trio.current_time() - ago
         if held is None:
             return False
@@ -192,7 +199,7 @@ class Locks:
                 del self._wanted[name]
 
     def _visit(self, tx: str, changes: int, _: int) -> None:
-        """Get a resolver for the transaction's overdue files. The watchdog calls this until they change.
+        """Get a resolver for the transaction's overdue files. The watchdog calls this while it holds any file here.
 
         A file that has voted or is aborting is always overdue. One that is only locked is overdue once the owner has
         expired. The twopc nodes get the first few turns, and then the members of each file's group take over in order.
