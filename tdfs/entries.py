@@ -83,6 +83,8 @@ class Write(Value, frozen=True, tag=1):
     restored: Annotated[tuple[tuple[Key, KeyUse], ...], Meta(max_length=limits.PAGE_ROWS)] = ()  # Keys from a backup.
     attrs: Attrs | None = None  # From level 2 on. They replace the file's attributes, and None keeps those.
     term: Term | None = None  # From level 2 on. It replaces the file's lease, and None keeps that.
+    # From level 2 on. A missing file compares as the version of its delete, so the writer knows which version it makes.
+    exact: bool = False
 
     def __post_init__(self) -> None:
         check_extents(self.extents, self.size)

@@ -213,7 +213,7 @@ def try_write(stat: Stat, write: Write, time: float, use: KeyUse | None = None) 
             return Refused(Refusal.EXISTS, stat.version)
     elif not stat.exists and (kind is Kind.DELETE or not write.create):
         return Refused(Refusal.MISSING, stat.version)
-    current = stat.version if stat.exists else 0
+    current = stat.version if stat.exists or write.exact else 0
     if write.if_version is not None and write.if_version != current:
         return Refused(Refusal.WRONG_VERSION, current)
 

@@ -64,6 +64,7 @@ def some_write(random, shelf, size):
     """Draw a write to a file of about `size` bytes. It may have holes, a condition, or a key that others have too."""
     kind = random.choice(_KINDS)
     options = {"create": random.random() < 0.8, "if_version": random.choice([None] * 30 + [0, 1, 2, 3])}
+    options["exact"] = options["if_version"] is not None and random.random() < 0.5
     place = random.choice([0, size, random.randint(0, size), random.randint(0, size + 9)])
     if kind in (Kind.DELETE, Kind.TRUNCATE):
         return Write(kind, place if kind is Kind.TRUNCATE else 0, **options)

@@ -112,7 +112,7 @@ class File:
             return "refused", Refusal.EXISTS
         if not exists and not may_create:
             return "refused", Refusal.MISSING
-        if write.if_version not in (None, self.version if exists else 0):
+        if write.if_version not in (None, self.version if exists or write.exact else 0):
             return "refused", Refusal.WRONG_VERSION
         self.version += 1
         if not (write.kind is Kind.APPEND and self.contents):

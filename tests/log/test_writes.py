@@ -40,6 +40,14 @@ def test_a_deleted_file_compares_as_version_zero():
     assert log.contents == b"b"
 
 
+def test_an_exact_write_compares_a_deleted_file_by_the_version_of_its_delete():
+    log = Log()
+    log.send(CREATE, DELETE)
+    assert log.send(Write(Kind.PUT, create=True, if_version=0, exact=True)) == (Refused(Refusal.WRONG_VERSION, 2),)
+    (written,) = log.send(Write(Kind.PUT, create=True, if_version=2, exact=True))
+    assert written.stat.version == 3
+
+
 def test_a_refusal_changes_nothing_and_names_the_current_version():
     log = Log()
     (created,) = log.send(CREATE, time=1.0)
