@@ -119,6 +119,42 @@ HTTP_REQUEST_BYTES = 16 * KIB  # This is room for any scraper's headers.
 HTTP_SECONDS = 10.0  # A whole exchange may take this long. A scraper gives up by then.
 STUCK_SECONDS = 3.0  # No step of a healthy node takes this long.
 
+# The S3 gateway. The first group is what S3 itself allows.
+S3_KEY_BYTES = 1024
+S3_METADATA_BYTES = 2 * KIB  # The names and values of an object's user metadata.
+S3_TAGS = 10
+S3_TAG_KEY_CHARACTERS = 128
+S3_TAG_VALUE_CHARACTERS = 256
+S3_PAGE_KEYS = 1000  # One listing returns this many keys or parts, and one batch deletes this many objects.
+S3_PARTS = 10_000
+S3_SMALLEST_PART = 5 * MIB  # Only an upload's last part may be smaller.
+S3_CLOCK_SKEW = 15 * 60.0  # Seconds between the time in a signature and the gateway's clock.
+S3_PRESIGNED_SECONDS = 7 * 24 * 3600  # The longest life of a presigned URL with a signature of version 4.
+
+S3_OBJECT_BYTES = 128 * 1024 * MIB  # One write makes an object, even of 10,000 parts that each end in a short chunk.
+S3_BUCKET_BYTES = 255  # A longer directory is no bucket. Its name must leave room for an escaped key.
+S3_HEAD_BYTES = 32 * KIB  # A request's line and headers. This fits the longest key and its source, both escaped.
+S3_HEADERS = 512  # The limit on user metadata leaves room for a few hundred.
+S3_XML_BYTES = 8 * MIB  # This fits a batch of the longest keys with every byte escaped, or the most parts.
+S3_XML_DEPTH = 8  # No request that is served goes deeper than four.
+S3_XML_ELEMENTS = 8 * S3_PARTS  # A part has at most four, and each takes memory however short it is.
+S3_CONNECTIONS = 1024  # Each costs a task and a file descriptor, and may hold a request's head and a small body.
+S3_TRANSFERS = 64  # The bodies above `INLINE_BYTES` that move at once. Each holds up to about 6 MiB of chunks.
+S3_HEAD_SECONDS = 10.0  # From a request's first byte, or from the connection, until its last header.
+S3_IDLE_SECONDS = 75.0  # Between two requests. A load balancer's default is 60, and it should be the one to close.
+S3_STALL_SECONDS = 20.0  # A sender may fall this far behind the slowest rate.
+S3_SLOWEST_RATE = 1 * KIB  # Bytes a second. Any real link is faster.
+S3_SEND_BYTES = 256 * KIB  # A response leaves in slices of this size,
+S3_SEND_SECONDS = 60.0  # and its reader has this long to take each.
+S3_LINGER_SECONDS = (
+    2.0  # After an early refusal, the rest of the body is read for this long, so that the answer arrives.
+)
+S3_KEY_CACHE_SECONDS = 1.0  # A deleted access key works for at most this long.
+S3_UPLOAD_SECONDS = 7 * 24 * 3600.0  # An unfinished multipart upload is kept this long, unless the operator says.
+S3_SWEEP_SECONDS = 24 * 3600.0  # The time between two searches for the part lists of objects that are gone.
+S3_SLOW_COPY_BYTES = 256 * MIB  # A copy of this size may outlast a client's patience, which is often a minute.
+S3_SLOW_COPY_SECONDS = 20.0  # After this long, such a copy sends a space now and then.
+
 # The store.
 OLDEST_SQLITE = (3, 34, 0)  # RHEL 9 ships it, and CI runs on it. No statement may need a later one.
 MIGRATION_BYTES = 128 * KIB  # One commit of a migration writes about this much, which fits a small disk's reserve.

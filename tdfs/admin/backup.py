@@ -15,6 +15,7 @@ from tdfs.admin.revocation import known_revocations
 from tdfs.client.reading.version import VersionReader, open_stream
 from tdfs.client.session import Session
 from tdfs.cluster.levels import FIRST_LEVEL, Feature
+from tdfs.cluster.reserved import is_reserved
 from tdfs.cluster.rights import Revocation
 from tdfs.contents.edits import Stat
 from tdfs.contents.names import is_directory_name
@@ -86,7 +87,7 @@ async def write_backup(
             for begun, rest in zip(await each(_begin, batch), batch, strict=True):
                 async for record in _chain(begun, rest):
                     if isinstance(record, File):
-                        count += record.exists and not is_directory_name(record.name)
+                        count += record.exists and not (is_directory_name(record.name) or is_reserved(record.name))
                         size, highest = size + record.size, max(highest, record.version)
                         if record.attrs or (record.exists and is_directory_name(record.name)):
                             level = Feature.NEWER_BACKUP.level

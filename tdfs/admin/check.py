@@ -46,7 +46,7 @@ class Check:
         self.files = 0
 
     async def run(self) -> None:
-        rows = Baseline(self._session, "", directories=True).rows(whole=True)
+        rows = Baseline(self._session, "", everything=True).rows(whole=True)
         await for_each(self._check, rows, limits.FILES_AT_ONCE)
 
     async def _check(self, row: ListedFile) -> None:

@@ -49,7 +49,7 @@ class Cut:
 
     async def choose(self) -> None:
         """Choose the versions. The caller must keep all history pinned from before this call."""
-        baseline = Baseline(self._session, "", directories=True)
+        baseline = Baseline(self._session, "", everything=True)
         try:
             await self._choose(baseline, whole=False)
         except Compacted:
@@ -59,7 +59,7 @@ class Cut:
             self._session.host.counts[Event.BACKUP_LISTED_AGAIN] += 1
             for table in ("files", "parts"):
                 self._database.execute(f"DELETE FROM {table}")
-            await self._choose(Baseline(self._session, "", directories=True), whole=True)
+            await self._choose(Baseline(self._session, "", everything=True), whole=True)
 
     async def _choose(self, baseline: Baseline, *, whole: bool) -> None:
         execute = self._database.execute

@@ -106,7 +106,8 @@ class Salvage:
             page = ListReply([], True)
             while page.more:
                 after = page.rows[-1].name if page.rows else ""
-                page = await self._ask([link], "", ListReply, List("", after, as_is=True, directories=True))
+                request = List("", after, as_is=True, directories=True, reserved=True)
+                page = await self._ask([link], "", ListReply, request)
                 versions |= {it.name: max(it.stat.version, versions.get(it.name, 0)) for it in page.rows if it.highest}
         return versions
 

@@ -30,6 +30,7 @@ class Feature(Enum):
     SNAPSHOTS = 2, "snapshot listings"
     PREFIXES = 2, "certificates with prefixes"
     REVOCATION = 2, "revoking certificates"
+    S3 = 2, "the S3 gateway and its access keys"
     NEWER_BACKUP = 2, "a backup with attributes, directories or revocations"
 
     def __init__(self, level: int, words: str) -> None:

@@ -5,6 +5,7 @@ from functools import lru_cache
 from hashlib import sha256
 from typing import Self
 
+from tdfs.cluster.reserved import is_reserved
 from tdfs.codec import Value, encode
 from tdfs.errors import Forbidden
 
@@ -34,10 +35,10 @@ class Scope(Value, frozen=True):
 
     def writes(self, name: str) -> bool:
         """Whether it may write the file. Given a prefix, whether it may write every file under that."""
-        return name.startswith(self.writable)
+        return name.startswith(self.writable) and not is_reserved(name)
 
     def reads(self, name: str) -> bool:
-        return name.startswith(self.readable)
+        return name.startswith(self.readable) and not is_reserved(name)
 
     def within(self, prefix: str) -> tuple[str, ...]:
         """Return the prefixes of the names that start with `prefix`, and that it may read."""

@@ -10,11 +10,11 @@ from tdfs import limits
 from tdfs.cluster.address import Address
 from tdfs.cluster.config import Settings
 from tdfs.cluster.levels import FIRST_LEVEL
+from tdfs.cluster.reserved import RESERVED
 from tdfs.codec import Count, Decoder, Value
 
-# The configuration log is the file whose log decides each view. No user's file can have this name, which has a "."
-# part.
-CONFIG_LOG = "./roster"
+# The configuration log is the file whose log decides each view.
+CONFIG_LOG = f"{RESERVED}roster"
 
 
 class MemberState(StrEnum):

@@ -347,6 +347,7 @@ class List(Value, frozen=True, tag=40):
     recent: bool = False
     # With `recent`, send the deleted names that have changed since then, or have append keys. The reply may be `Gone`.
     since: Position | None = None
+    reserved: bool = False  # Include the files that tdfs keeps for itself. Only nodes and admins may ask for them.
 
 
 class ListedFile(Value, frozen=True):
@@ -384,6 +385,7 @@ class ListPast(Value, frozen=True, tag=63):
     after: Prefix
     runs: Count
     limit: Annotated[int, Meta(ge=1)]
+    reserved: bool = False  # As in `List`.
 
 
 class PastVersions(Value, frozen=True, tag=64):

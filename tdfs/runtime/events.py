@@ -106,6 +106,11 @@ class Event(StrEnum):
     WRITE_WITHDRAWN_FOR_SPACE = "withdrew a write for lack of space"
     NO_SPACE_TO_CATCH_UP = "lacked the room to catch up"
 
+    # The S3 gateway.
+    S3_REQUEST_REFUSED = "refused an S3 request"
+    S3_REQUEST_FAILED = "failed an S3 request"
+    S3_SLOW_CALLER_DROPPED = "dropped a slow S3 caller"
+
     # Backups.
     BACKUP_ADVANCED = "advanced a backup"
     BACKUP_LISTED_AGAIN = "a backup started over with all deleted names"

@@ -47,13 +47,16 @@ class Gap(NamedTuple):
 class Baseline:
     """Lists a prefix once, and then finds the versions of the deleted files that the listing left out."""
 
-    def __init__(self, session: Session, prefix: str, *, directories: bool = False) -> None:
+    def __init__(self, session: Session, prefix: str, *, everything: bool = False) -> None:
+        """With `everything`, it also lists the markers of directories, and for an admin the reserved files."""
         self.positions: Positions = {}  # Those of the first page, if every coordinator answered it.
         self.gaps: list[Gap] = []
         self._session = session
         self._view = session.peers.view
         self._prefix = prefix
-        self._directories = directories
+        self._everything = everything
+        self._reserved = everything and session.peers.rights.administers
+        self._request = partial(List, prefix, directories=everything, reserved=self._reserved)
 
     async def rows(self, *, whole: bool = False) -> AsyncIterator[ListedFile]:
         """Yield a row for each file that exists, and for some deleted files. With `whole`, leave none out."""
@@ -61,8 +64,7 @@ class Baseline:
         while after is not None:
             page = None if whole else await self._session.call(partial(self._page_from_everyone, after))
             if whole := page is None:
-                request = List(self._prefix, after, directories=self._directories)
-                page = await self._session.call(partial(fetch_page, self._session, request))
+                page = await self._session.call(partial(fetch_page, self._session, self._request(after)))
             assert page
             for row in page.rows:
                 yield row
@@ -73,7 +75,7 @@ class Baseline:
         peers, view = self._session.peers, self._session.peers.view
         if any(link.silent() for link in peers.links):
             return None
-        request = List(self._prefix, after, live=True, directories=self._directories, recent=True)
+        request = self._request(after, live=True, recent=True)
         self._session.quorum.proposers.notices.send_all()
         replies = await gather(peers, peers.links, "", request, ListReply)
         positions = {link: reply.position for link, reply in replies.items() if reply.position}
@@ -98,7 +100,7 @@ class Baseline:
         while after is not None:
             if lean and session.peers.view is not self._view:
                 raise Compacted("the members of the cluster have changed")
-            request = List(self._prefix, after, live=lean, directories=self._directories, recent=lean)
+            request = self._request(after, live=lean, recent=lean)
             rows, after = await session.call(partial(fetch, session, request))
             for row in rows:
                 yield row
@@ -135,7 +137,7 @@ class Baseline:
         while links := [it for it in session.peers.links if it in gap.positions and it.member.store_id not in answers]:
             with Round(session.peers, "", tally) as round:
                 for link in links:
-                    round.send([link], ListPast(prefix, after, gap.positions[link].runs, limit))
+                    round.send([link], ListPast(prefix, after, gap.positions[link].runs, limit, self._reserved))
                 await round.wait_a_round(trio.current_time() + session.timing().background_attempt)
             if (found := combine(answers)) is not None:
                 return found
@@ -151,7 +153,7 @@ class Baseline:
         end = min((max(answer.versions) for answer in answers.values() if answer.more), default=None)
         versions = {}
         for name in sorted({name for answer in answers.values() for name in answer.versions}):
-            wanted = name != CONFIG_LOG and (self._directories or not is_directory_name(name))
+            wanted = name != CONFIG_LOG and (self._everything or not is_directory_name(name))
             if wanted and gap.covers(name) and name not in known and (end is None or name <= end):
                 if (version := _version_of(gap.view, name, answers)) is None:
                     return None

@@ -24,12 +24,15 @@ async def list_files(
     one_level: bool = False,
     after: str = "",
     directories: bool = False,
+    reserved: bool = False,
     own: Own | None = None,
 ) -> AsyncGenerator[Info, None]:
     """Yield the files under a prefix that follow `after`. With `directories`, yield the markers of directories too."""
     session.peers.require_listing(prefix)
     shown = subdirectory_of(after, prefix) if one_level else None  # The last subdirectory that has been dealt with.
-    request = List(prefix, after, live=True, directories=directories or one_level, one_level=one_level)
+    request = List(
+        prefix, after, live=True, directories=directories or one_level, one_level=one_level, reserved=reserved
+    )
     start: str | None = after
     limit = limits.FIRST_PAGE_ROWS
     while start is not None:

@@ -7,6 +7,7 @@ from itertools import islice
 import trio
 
 from tdfs import limits
+from tdfs.cluster.reserved import is_reserved
 from tdfs.cluster.scope import Scope, narrowed
 from tdfs.contents.names import is_directory_name
 from tdfs.net.messages import PollPrefix, PollPrefixReply
@@ -21,6 +22,11 @@ class Interest:
     waiters: int = 0
     count: int = 0  # The feed's count just before that change.
     changed: trio.Event = field(default_factory=trio.Event)
+
+
+def _is_heard(name: str) -> bool:
+    """Whether listeners to a prefix hear of the name."""
+    return not (is_directory_name(name) or is_reserved(name))
 
 
 class Feed:
@@ -40,7 +46,7 @@ class Feed:
     def changed(self, replica: Replica) -> None:
         """Call it when the file's version has grown."""
         name = replica.name
-        if self._interests and not is_directory_name(name):
+        if self._interests and _is_heard(name):
             for prefixes in [prefixes for prefixes in self._interests if name.startswith(prefixes)]:
                 interest = self._interests.pop(prefixes)
                 interest.count = self._count
@@ -75,7 +81,7 @@ class Feed:
     def _since(self, prefixes: tuple[str, ...], count: int) -> PollPrefixReply:
         if (changes := self._changes_since(count)) is None:
             return PollPrefixReply(self._life, self._count, None)
-        files = {name: it for name, it in changes if name.startswith(prefixes) and not is_directory_name(name)}
+        files = {name: it for name, it in changes if name.startswith(prefixes) and _is_heard(name)}
         return PollPrefixReply(self._life, self._count, files)
 
     def _changes_since(self, count: int) -> list[tuple[str, int]] | None:

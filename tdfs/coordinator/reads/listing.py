@@ -3,15 +3,16 @@
 import heapq
 from collections import deque
 from collections.abc import Iterator
-from itertools import chain, groupby, islice
+from itertools import groupby, islice, takewhile
 from operator import attrgetter
 
 from tdfs import limits
 from tdfs.cluster.levels import FIRST_LEVEL
+from tdfs.cluster.reserved import RESERVED, is_reserved
 from tdfs.cluster.scope import Scope, narrowed
 from tdfs.cluster.view import CONFIG_LOG
 from tdfs.contents.attrs import attrs_weight
-from tdfs.contents.names import is_directory_name
+from tdfs.contents.names import LAST_CHARACTER, is_directory_name
 from tdfs.coordinator.calls import Caller
 from tdfs.coordinator.consensus.learner import Learner
 from tdfs.coordinator.reads.feed import Feed
@@ -63,12 +64,17 @@ class ListService:
         prefixes, after, partial = narrowed(request.prefix, caller.scope), request.after, request.live
         if request.recent and not request.since:
             partial = any(self._tables.files.mostly_deleted(prefix, after) for prefix in prefixes)
-        replicas = self._listing(prefixes, after, live=partial, dirty=request.recent, one_level=request.one_level)
+        replicas = self._listing(
+            prefixes, after, request.reserved, live=partial, dirty=request.recent, one_level=request.one_level
+        )
         if request.since:
             if (changed := self._feed.names_since(request.since.life, request.since.count)) is None:
                 return Gone()
             names = heapq.merge(sorted(it for it in changed if it > after), self._names_with_keys(after))
-            others = (self._replicas[name] for name in names if name.startswith(prefixes))
+            wanted = (
+                name for name in names if name.startswith(prefixes) and (request.reserved or not is_reserved(name))
+            )
+            others = (self._replicas[name] for name in wanted)
             replicas = (next(same) for _, same in groupby(heapq.merge(replicas, others, key=_name), _name))
 
         # A restore by the first release must not take a cluster that has only directories for an empty one.
@@ -85,7 +91,7 @@ class ListService:
 
     def list_past(self, request: ListPast, scope: Scope | None) -> PastVersions:
         limit = min(request.limit, limits.PAGE_ROWS)
-        replicas = islice(self._listing(narrowed(request.prefix, scope), request.after), limit)
+        replicas = islice(self._listing(narrowed(request.prefix, scope), request.after, request.reserved), limit)
         versions = {it.name: history.past_version(self._tables, it, request.runs) for it in replicas}
         lost = frozenset(bucket for bucket, run in self._tables.removals.items() if run > request.runs)
         return PastVersions(versions, len(versions) == limit, lost)
@@ -97,7 +103,7 @@ class ListService:
             return UnsettledNames(life, count, None)
         changed.update(self._learner.unlearned(), self._locks.voted())
         prefixes = narrowed(request.prefix, scope)
-        names = sorted(name for name in changed if name.startswith(prefixes) and name != CONFIG_LOG)
+        names = sorted(name for name in changed if name.startswith(prefixes) and not is_reserved(name))
         fits = sum(len(name.encode()) + 5 for name in names) <= limits.VALUE_BYTES
         return UnsettledNames(life, count, names if fits else None)
 
@@ -111,8 +117,15 @@ class ListService:
         saves = recovers or caller.node in self._old_backups
         return saves and (bool(self._revocations) or self._replicas.any_beyond_first_level())
 
-    def _listing(self, prefixes: tuple[str, ...], after: str, **options: bool) -> Iterator[Replica]:
-        return chain.from_iterable(self._replicas.listing(prefix, after, **options) for prefix in prefixes)
+    def _listing(self, prefixes: tuple[str, ...], after: str, reserved: bool, **options: bool) -> Iterator[Replica]:
+        """Unless the `reserved` names are wanted, pass over all of them in one step."""
+        for prefix in prefixes:
+            replicas = self._replicas.listing(prefix, after, **options)
+            if reserved or not (RESERVED.startswith(prefix) or is_reserved(prefix)):
+                yield from replicas
+            else:
+                yield from takewhile(lambda replica: replica.name < RESERVED, replicas)
+                yield from self._replicas.listing(prefix, max(after, RESERVED + LAST_CHARACTER), **options)
 
     def _names_with_keys(self, after: str) -> Iterator[str]:
         while name := self._tables.keys.name_after(after):

@@ -2,6 +2,7 @@
 
 from enum import Enum, auto
 
+from tdfs.cluster.reserved import SECRETS
 from tdfs.cluster.view import CONFIG_LOG, ClientAccess, View, bucket_of
 from tdfs.coordinator.calls import Caller
 from tdfs.coordinator.server.scopes import permits
@@ -26,6 +27,7 @@ _ADMINISTERING = (
 _WRITING = (
     messages.Proposing | Chosen | messages.PutChunk | messages.Heartbeat | messages.RenewLeases | messages.PauseWrites
 )
+_LISTING = messages.List | messages.ListPast
 _ANY_EPOCH = (
     messages.Ping
     | messages.ListPast
@@ -86,6 +88,8 @@ def rule(view: View, share: Share, call: Call, caller: Caller) -> Ruling:
 
 def _allowed(call: Call, caller: Caller) -> bool:
     request = call.request
+    if call.name.startswith(SECRETS) or (isinstance(request, _LISTING) and request.reserved):
+        return False
     if caller.scope and not permits(caller.scope, call):
         return False
     if isinstance(request, _WRITING) or (isinstance(request, messages.RenewPins) and request.chunks):

@@ -16,7 +16,6 @@ from typing import Any
 
 from tdfs import limits
 from tdfs.cluster.scope import Scope
-from tdfs.cluster.view import CONFIG_LOG
 from tdfs.codec import encode
 from tdfs.contents.names import normalise_either
 from tdfs.entries import NO_EFFECT, Acquire, Entry, Release, TryTXAbort, TryTXCommit, TXAbort, TXCommit, TXStart, Write
@@ -41,7 +40,7 @@ def _always(scope: Scope, name: str, request: object) -> bool:
 
 
 def _reads(scope: Scope, name: str, request: object = None) -> bool:
-    return scope.reads(name) and name != CONFIG_LOG
+    return scope.reads(name)
 
 
 def _writes(scope: Scope, name: str, request: object = None) -> bool:
