@@ -34,20 +34,22 @@ from tdfs.twopc import run_twopc
 
 Work = Callable[[], Awaitable[None]]
 
+_S3 = "s3"  # To the coordinators, a gateway is a client.
 _EXAMPLES = """\b
 Examples:
   tdfs-node --role coordinator --cluster cluster.toml --name c1 --data /var/lib/tdfs
   tdfs-node --role coordinator --join 127.0.0.1:7401 --name c4 --listen 127.0.0.1:7404 --data /var/lib/tdfs
   tdfs-node --role twopc --connect 127.0.0.1:7401
+  tdfs-node --role s3 --connect 127.0.0.1:7401 --listen 127.0.0.1:7480
   tdfs-node --role client --connect 127.0.0.1:7401 script.tdfs"""
 
 
 @click.command(epilog=_EXAMPLES)
-@click.option("--role", required=True, type=click.Choice([role.value for role in Role]))
+@click.option("--role", required=True, type=click.Choice([*(role.value for role in Role), _S3]))
 @connection_options
 @click.option("--name", help="A coordinator's name, or a twopc node's name in `status`.")
 @click.option("--data", type=PATH, metavar="DIR", help="A coordinator's data directory.")
-@click.option("--listen", metavar="HOST:PORT", help="The address to bind, if it is not the advertised one.")
+@click.option("--listen", metavar="HOST:PORT", help="A gateway's address; or a coordinator's, if not as advertised.")
 @click.option("--join", metavar="HOST:PORT,...", help="In place of --cluster: any member of the cluster to join.")
 @click.option("--advertise", metavar="HOST:PORT", help="With --join: the address for others. [default: --listen]")
 @click.option("--zone", help="With --join: copies of a file are spread over zones.")
@@ -57,6 +59,15 @@ Examples:
 @click.option("--exit-with-stdin", is_flag=True, hidden=True)
 @click.version_option(package_name="tdfs")
 @click.argument("script", required=False, type=PATH)
+@click.option("--https-cert", type=PATH, metavar="FILE", help="For a gateway: serve HTTPS with this certificate chain.")
+@click.option("--https-key", type=PATH, metavar="FILE", help="Its private key, if that is not in the same file.")
+@click.option("--domain", "domains", multiple=True, metavar="NAME", help="For a gateway: BUCKET.NAME names a bucket.")
+@click.option(
+    "--upload-expiry",
+    type=click.IntRange(1, limits.LONGEST_TTL),
+    metavar="SECONDS",
+    help="For a gateway: how long an unfinished multipart upload is kept. [default: 7 days]",
+)
 def node(
     role: str,
     name: str | None,
@@ -70,13 +81,19 @@ def node(
     verbose: bool,
     exit_with_stdin: bool,
     script: Path | None,
+    https_cert: Path | None,
+    https_key: Path | None,
+    domains: tuple[str, ...],
+    upload_expiry: int | None,
 ) -> int:
     """Run one node of a tdfs cluster. It logs to standard error, and stops on SIGTERM."""
     target = Target.current()
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
     logging.getLogger("tdfs").setLevel(logging.DEBUG if verbose else logging.INFO)
-    if role != Role.COORDINATOR and (data or listen or join):
+    if role != Role.COORDINATOR and (data or join or (listen and role != _S3)):
         raise click.UsageError(f"--data, --listen and --join are for a coordinator, not for --role {role}")
+    if role != _S3 and (https_cert or https_key or domains or upload_expiry):
+        raise click.UsageError("--https-cert, --https-key, --domain and --upload-expiry are for --role s3")
     if not join and (advertise or zone):
         raise click.UsageError("--advertise and --zone go with --join: an initial member's are in the cluster file")
     if role == Role.CLIENT:
@@ -105,6 +122,24 @@ def node(
         name = name or f"twopc-{host.new_id()[:8]}"
         reach = _Reach()
         run(partial(run_twopc, host, target.seeds(), name, reach.follow), dict, reach.problem)
+        return 0
+
+    if role == _S3:
+        if not listen or (https_key and not https_cert):
+            raise click.UsageError("a gateway needs --listen HOST:PORT, and --https-key goes with --https-cert")
+        try:
+            from tdfs.s3.gateway import Gateway, Settings
+        except ImportError as error:
+            raise ConfigError(
+                f"the gateway needs the library {error.name}: install tdfs with its extra, [s3]"
+            ) from None
+        lifetime, reach = upload_expiry or limits.S3_UPLOAD_SECONDS, _Reach()
+        settings = Settings(
+            target.seeds(), parse_address(listen), target.timeout, domains, https_cert, https_key, insecure, lifetime
+        )
+        gateway = Gateway(host, settings, reach.follow)
+        _allow_connections()
+        run(gateway.run, gateway.gauges, reach.problem)
         return 0
 
     if not (name and data and bool(target.cluster) != bool(join)):
@@ -152,7 +187,7 @@ def _with_renewal(renewal: Renewal, work: Work, gauges: Gauges, health: Health) 
 
 
 class _Reach:
-    """A twopc node is healthy while it reaches a majority of every group."""
+    """A twopc node or a gateway is healthy while it reaches a majority of every group."""
 
     def __init__(self) -> None:
         self._peers: Peers | None = None

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import trio
@@ -25,6 +25,7 @@ from tdfs.store.disk.directory import lock_directory
 from tdfs.util.paths import exists
 
 LOOPBACK = "127.0.0.1"
+GATEWAY = "s3"  # The name of the S3 gateway's process, if there is one.
 
 
 class LocalCluster:
@@ -33,8 +34,9 @@ class LocalCluster:
     Each node logs to a file in the directory, and exits when this process does, however that happens.
     """
 
-    def __init__(self, path: Path, config: ClusterConfig, twopc: int) -> None:
+    def __init__(self, path: Path, config: ClusterConfig, twopc: int, gateway: Address | None = None) -> None:
         self.path = path
+        self.gateway = gateway
         self.config = config
         self.coordinators = [member.name for member in config.initial_members]
         self.twopc = [f"twopc{number}" for number in range(1, twopc + 1)]
@@ -43,6 +45,8 @@ class LocalCluster:
 
     def command(self, name: str) -> list[str]:
         role = ["coordinator", "--data", str(self.path / name)] if name in self.coordinators else ["twopc"]
+        if name == GATEWAY:
+            role = ["s3", "--listen", str(self.gateway)]
         options = ["--cluster", str(self.path / "cluster.toml"), "--name", name, "--exit-with-stdin"]
         return [sys.executable, "-P", "-m", "tdfs.node", "--role", *role, *options]
 
@@ -79,11 +83,20 @@ class LocalCluster:
                         while not all(map(self._settled, nodes := await probe(session, session.peers.links))):
                             self._check_alive()
                             await trio.sleep(host.timing.backoff)
+                        await self._await_gateway(host)
                         return nodes
                 except Unavailable as error:
                     if str(error).count(OUT_OF_SERVICE) == len(self.addresses):
                         raise
         raise Unavailable(f"the local cluster did not start in {limits.LOCAL_START:g} s: see the logs in {self.path}")
+
+    async def _await_gateway(self, host: Host) -> None:
+        while self.gateway and GATEWAY in self.processes:
+            self._check_alive()
+            with suppress(OSError):
+                await (await host.network.connect(self.gateway)).aclose()
+                return
+            await trio.sleep(host.timing.backoff)
 
     def _settled(self, node: NodeStatus) -> bool:
         if node.member.state is MemberState.LEAVING:
@@ -126,23 +139,28 @@ def _initial_members(port: int, count: int) -> tuple[InitialMember, ...]:
 
 
 @contextmanager
-def run_cluster(path: Path, config: ClusterConfig, twopc: int) -> Iterator[LocalCluster]:
+def run_cluster(
+    path: Path, config: ClusterConfig, twopc: int, gateway: Address | None = None
+) -> Iterator[LocalCluster]:
     """Start every node. `ready` waits for them."""
-    cluster = LocalCluster(path, config, twopc)
-    _check_ports(cluster.addresses)
+    cluster = LocalCluster(path, config, twopc, gateway)
+    if gateway in cluster.addresses:
+        raise ConfigError(f"{gateway} is the address of a coordinator: choose another --s3-port")
+    _check_ports(cluster.addresses, "--port")
+    _check_ports([gateway] if gateway else [], "--s3-port")
     with lock_directory(path):
         draft = path / "cluster.toml.new"
         draft.write_text(format_config(config))
         draft.replace(path / "cluster.toml")
         try:
-            for name in cluster.coordinators + cluster.twopc:
+            for name in cluster.coordinators + cluster.twopc + [GATEWAY] * bool(gateway):
                 cluster.start(name)
             yield cluster
         finally:
             cluster.stop(*cluster.processes)
 
 
-def _check_ports(addresses: Sequence[Address]) -> None:
+def _check_ports(addresses: Sequence[Address], option: str) -> None:
     """Fail if a port is taken. Otherwise a client would find whatever holds it, and might take that for our cluster."""
     give_up_at = time.monotonic() + limits.LOCAL_PORT_WAIT
     for address in addresses:
@@ -154,5 +172,7 @@ def _check_ports(addresses: Sequence[Address]) -> None:
                 break
             except OSError as error:
                 if time.monotonic() >= give_up_at:
-                    raise ConfigError(f"cannot listen on {address}: {explain(error)}; choose another --port") from None
+                    raise ConfigError(
+                        f"cannot listen on {address}: {explain(error)}; choose another {option}"
+                    ) from None
                 time.sleep(limits.LOCAL_PORT_WAIT / 20)

@@ -7,12 +7,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from tdfs import limits
-from tdfs.cli.options import PATH
+from tdfs.cli.options import PATH, checked_prefixes
 from tdfs.cli.printable import printable
 from tdfs.cluster.rights import Rights
 from tdfs.cluster.scope import Scope
-from tdfs.contents.names import normalise_prefix
 from tdfs.errors import ConfigError, Error
 from tdfs.util.paths import exists
 
@@ -67,18 +65,8 @@ def _scope(rights: Rights | None, name: str | None, prefixes: tuple[str, ...], r
         return None
     if rights is None or rights.administers or name is None:
         raise click.UsageError("--prefix and --read-prefix need a --name, and the --role read-write or read-only")
-    if "" in (*prefixes, *read):  # It is more likely a variable that was not set than a wish for every name.
-        raise click.UsageError("a prefix is empty: give / if you mean every name")
-    given, only_read = list(map(normalise_prefix, prefixes)), list(map(normalise_prefix, read))
-    every = [*given, *only_read]
-    for prefix in every:
-        if "*" in prefix or {"", ".", ".."}.intersection(prefix.split("/")[:-1]):
-            raise click.UsageError(f"bad prefix {prefix!r}: give the plain start of some names, such as team-a/")
-    if len(every) > limits.SCOPE_PREFIXES or len("".join(every).encode()) > limits.SCOPE_BYTES:
-        raise click.UsageError(
-            f"a certificate has at most {limits.SCOPE_PREFIXES} prefixes, of {limits.SCOPE_BYTES} bytes in all"
-        )
-    return Scope.of(given, only_read) if rights.writes else Scope.of(read=every)
+    every = checked_prefixes((*prefixes, *read), "a certificate")
+    return Scope.of(every[: len(prefixes)], every[len(prefixes) :]) if rights.writes else Scope.of(read=every)
 
 
 def _issue(

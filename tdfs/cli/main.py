@@ -8,14 +8,16 @@ from pathlib import Path
 import click
 import trio
 
-from tdfs.cli import certs, cluster, familiar, files, locks, members, mirror, recovery, revoke, transfers
+from tdfs.cli import certs, cluster, familiar, files, keys, locks, members, mirror, recovery, revoke, transfers
 from tdfs.cli.command import StrictCommand
 from tdfs.cli.exits import Exit, Usage, complain, run_program
 from tdfs.cli.options import PATH, Target, connection_options, timeout_option
 from tdfs.cli.streams import STDIN
+from tdfs.cluster.address import Address
 from tdfs.runtime.host import Host
 
-_MODULES = (files, familiar, transfers, mirror, locks, cluster, members, recovery, certs, revoke)
+_S3_PORT = 7480
+_MODULES = (files, familiar, transfers, mirror, locks, cluster, members, recovery, certs, revoke, keys)
 _SUBJECTS = {
     "Reading files": "get get-many cat stat exists ls du history listen watch",
     "Writing files": "create put append write truncate set-attrs",
@@ -23,7 +25,7 @@ _SUBJECTS = {
     "Local files": "upload download mirror",
     "Locks": "lock locks",
     "Shells": "shell local help",
-    "Running a cluster": "status ping log check member settings upgrade abort certs revoke",
+    "Running a cluster": "status ping log check member settings upgrade abort certs revoke keys",
     "Backup and recovery": "backup restore recover reinstate",
 }
 
@@ -81,19 +83,34 @@ def shell(script: Path | None) -> int:
 @click.option("--serve", is_flag=True, help="Keep the nodes up without a shell.")
 @timeout_option
 @click.argument("script", required=False, type=PATH)
+@click.option("--s3", is_flag=True, help="Also run an S3 gateway, and print a key for it.")
+@click.option("--s3-port", type=click.IntRange(1, 65535), metavar="N", help=f"Implies --s3. [default: {_S3_PORT}]")
 def local(
-    path: Path, port: int, coordinators: int | None, per_file: int | None, twopc: int, serve: bool, script: Path | None
+    path: Path,
+    port: int,
+    coordinators: int | None,
+    per_file: int | None,
+    twopc: int,
+    serve: bool,
+    script: Path | None,
+    s3: bool,
+    s3_port: int | None,
 ) -> int:
     """Run a cluster on this machine, and a shell on it. Its data stays between runs."""
-    from tdfs.admin.local_cluster import local_config, run_cluster
+    from tdfs.admin.local_cluster import LOOPBACK, local_config, run_cluster
     from tdfs.cli.shell.start import open_script, run_shell
 
     if script:
         open_script(script).close()
-    with run_cluster(path, local_config(path, port, coordinators, per_file), twopc) as nodes:
+    gateway = Address(LOOPBACK, s3_port or _S3_PORT) if s3 or s3_port else None
+    with run_cluster(path, local_config(path, port, coordinators, per_file), twopc, gateway) as nodes:
         for node in trio.run(nodes.ready):
             if node.problem:
                 complain(node.problem)
+        if gateway:
+            heading, *commands = trio.run(keys.advice_for_local_gateway, nodes.addresses, gateway)
+            complain(heading)
+            click.echo("\n".join(commands), err=True)
         running = f"a local cluster is running at {','.join(map(str, nodes.addresses))}, with its data in {path}"
         if os.isatty(STDIN) and not (script or serve):
             complain(running)

@@ -1,7 +1,7 @@
 """The options that say which cluster to talk to. They may stand before the command or after it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,6 +13,7 @@ from tdfs import limits
 from tdfs.client.session import Session, open_session
 from tdfs.cluster.address import DEFAULT_ADDRESS, Address, default_addresses, parse_addresses
 from tdfs.cluster.config import load_config
+from tdfs.contents.names import normalise_prefix
 from tdfs.entries import Role
 from tdfs.net.tls import open_network
 from tdfs.runtime.host import Host
@@ -51,6 +52,21 @@ class Target:
     def open_as_operator(self) -> AbstractAsyncContextManager[Session]:
         """Connect for a command that must work even while the coordinators turn clients away."""
         return open_session(replace(self.host(), operator=True), self.seeds(), self.timeout)
+
+
+def checked_prefixes(given: Sequence[str], holder: str) -> list[str]:
+    """Return the normal forms of the prefixes to which a certificate or an access key is to be limited."""
+    if "" in given:  # It is more likely a variable that was not set than a wish for every name.
+        raise click.UsageError("a prefix is empty: give / if you mean every name")
+    prefixes = list(map(normalise_prefix, given))
+    for prefix in prefixes:
+        if "*" in prefix or {"", ".", ".."}.intersection(prefix.split("/")[:-1]):
+            raise click.UsageError(f"bad prefix {prefix!r}: give the plain start of some names, such as team-a/")
+    if len(prefixes) > limits.SCOPE_PREFIXES or len("".join(prefixes).encode()) > limits.SCOPE_BYTES:
+        raise click.UsageError(
+            f"{holder} has at most {limits.SCOPE_PREFIXES} prefixes, of {limits.SCOPE_BYTES} bytes in all"
+        )
+    return prefixes
 
 
 def _remember(context: click.Context, option: click.Parameter, value: object) -> None:

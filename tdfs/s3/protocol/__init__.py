@@ -1,0 +1,1 @@
+"""HTTP, and the wire formats of S3. Nothing here talks to the cluster."""

@@ -1,0 +1,137 @@
+"""Reading a file, deciding, and writing it, as one linearizable step."""
+
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import asynccontextmanager, suppress
+from typing import TypeVar
+from weakref import WeakValueDictionary
+
+import trio
+from msgspec.structs import replace
+
+from tdfs import limits
+from tdfs.client.autocommit import AutocommitExecutor
+from tdfs.client.executor import Executor
+from tdfs.client.reading.listing import list_files
+from tdfs.client.reading.version import VersionReader
+from tdfs.client.session import Session
+from tdfs.client.transactions.retrying import transact
+from tdfs.client.values import Info
+from tdfs.client.writing.upload import Upload
+from tdfs.contents.edits import Kind
+from tdfs.contents.extents import Extent
+from tdfs.entries import Write
+from tdfs.errors import NotFound, VersionMismatch
+from tdfs.runtime.tasks import each, first_of
+from tdfs.s3.errors import Code, S3Error
+from tdfs.s3.storage.objects import Object, Place
+
+T = TypeVar("T")
+
+# Given a file as it is, this returns the write to make, if any, and the caller's result. It may be called again.
+Decide = Callable[[VersionReader], tuple[Write | None, T]]
+
+DELETE = Write(Kind.DELETE)
+
+
+class Store:
+    """The files of one cluster, as the operations use them. Names are taken as they are, and never normalised.
+
+    Every write that depends on a read names the version that was read, or runs in a transaction. So the cluster decides
+    each condition, and it holds across gateways and other fronts. Nothing is cached here.
+    """
+
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self.files = AutocommitExecutor(session)
+        self._turns = WeakValueDictionary[str, trio.Lock]()
+
+    async def open(self, place: Place, *, contents: bool = False) -> tuple[VersionReader, Object]:
+        """Return the latest version of an object that must exist."""
+        reader = await self.files.latest(place.name, contents=contents)
+        if found := Object.found_by(reader):
+            return reader, found
+        await self.require_bucket(place.bucket)
+        raise place.missing()
+
+    async def look_before_writing(self, place: Place) -> VersionReader:
+        """Return the latest version of a file, which may be missing. Its bucket must exist."""
+
+        async def read(name: str) -> VersionReader:
+            return await self.files.latest(name, contents=False)
+
+        reader, marker = await each(read, (place.name, f"{place.bucket}/"))
+        if not (reader.stat.exists or marker.stat.exists):
+            await self.require_bucket(place.bucket)
+        return reader
+
+    async def find_bucket(self, bucket: str) -> Info | None:
+        """Return the bucket's marker. A directory that other fronts have only implied has version 0."""
+        directory = f"{bucket}/"
+        if (marker := await self.files.latest(directory, contents=False)).stat.exists:
+            return marker.info
+        implied = await first_of(list_files(self.session, directory, directories=True))
+        return Info(directory, 0, 0, 0.0) if implied else None
+
+    async def require_bucket(self, bucket: str) -> Info:
+        if info := await self.find_bucket(bucket):
+            return info
+        raise no_such_bucket(bucket)
+
+    async def change(self, name: str, decide: Decide[T], seen: VersionReader | None = None) -> T:
+        """Make the write that `decide` returns, if the file is still as `decide` has seen it, and else try again.
+
+        `seen` saves the first read. It must have been read during this request. After a few lost races the file is
+        locked, so that no writer starves. An `OutcomeUnknown` always comes out, since another try could meet this
+        request's own write, and take it for a rival's.
+        """
+
+        async def under_lock(tx: Executor) -> T:
+            write, result = decide(await tx.latest(name, contents=False))
+            if write:
+                await tx.apply(name, write)
+            return result
+
+        async with self._turn(name) as waited:
+            for _ in range(limits.OPTIMISTIC_ATTEMPTS):
+                reader = seen if seen and not waited else await self.files.latest(name, contents=False)
+                write, result = decide(reader)
+                with suppress(VersionMismatch, NotFound):
+                    if write:
+                        await self.files.apply(name, replace(write, if_version=reader.stat.version, exact=True))
+                    return result
+                seen = None
+            return await transact(self.session, under_lock, (name,))
+
+    async def transact(self, function: Callable[[Executor], Awaitable[T]], names: Iterable[str]) -> T:
+        """Run a function on several files. It is optimistic only once, because each attempt may move many chunks."""
+        return await transact(self.session, function, names, limits.VOTE_FILES, unlocked=1)
+
+    @asynccontextmanager
+    async def stage(self, name: str, pieces: AsyncIterable[bytes]) -> AsyncIterator[tuple[Extent, ...]]:
+        """Upload contents for a file, and keep their chunks pinned during the block. Nothing shows without a write."""
+        with Upload(self.session, name) as upload:
+            offset = 0
+            async for piece in pieces:
+                await upload.add(offset, piece)
+                offset += len(piece)
+            yield await upload.finish(limits.INLINE_BYTES)
+
+    @asynccontextmanager
+    async def _turn(self, name: str) -> AsyncIterator[bool]:
+        """Let this gateway's writers of a file go one by one, since all but one would lose. Yield whether it waited."""
+        lock = self._turns.setdefault(name, trio.Lock())
+        if waited := lock.locked():
+            with trio.move_on_after(self.session.timeout) as scope:
+                await lock.acquire()
+            if scope.cancelled_caught:
+                raise S3Error(Code.SLOW_DOWN, "Earlier writes to this key have taken all the time.")
+        else:
+            lock.acquire_nowait()
+        try:
+            yield waited
+        finally:
+            lock.release()
+
+
+def no_such_bucket(bucket: str) -> S3Error:
+    return S3Error(Code.NO_SUCH_BUCKET, f"The bucket {bucket[:300]!r} does not exist.")
