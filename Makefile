@@ -7,8 +7,8 @@ PIP_INSTALL := pip install --quiet --disable-pip-version-check --constraint cons
 MICROMAMBA_CREATE := micromamba create --quiet --yes --override-channels --channel conda-forge
 
 # `make test` leaves these tests to `make test-long`.
-LONG := tests/real/faults tests/real/members tests/real/backup tests/real/upgrade tests/real/test_examples.py \
-	tests/real/test_transfers.py tests/real/test_availability.py tests/real/security/test_first_release.py \
+LONG := tests/real/faults tests/real/members tests/real/backup tests/real/upgrade tests/real/s3 \
+	tests/real/test_examples.py tests/real/test_transfers.py tests/real/test_availability.py tests/real/security/test_first_release.py \
 	tests/sim/test_simulator.py tests/sim/test_slow_rounds.py tests/sim/test_slow_disk_stories.py \
 	tests/sim/test_large_transactions.py $(wildcard tests/store/test_*_damage.py)
 # `make check` leaves these tests to `make test`, because they start processes or take long.
