@@ -1,6 +1,8 @@
 """Runs the simulator's seeds, and checks that it is deterministic and that it catches planted bugs."""
 
+import inspect
 import os
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -11,6 +13,7 @@ from pathlib import Path
 import pytest
 import trio
 
+from tdfs import twopc
 from tdfs.runtime.events import Event
 from tests.sim.planted.bugs import BUGS, NEED_STRANDED_ACCEPTS
 from tests.sim.planted.hunt import catches, hunt
@@ -101,6 +104,18 @@ def test_each_planted_bug_still_fits_the_code_and_comes_out_again(name):
     with planted(BUGS[name]):
         assert all(edit.function.__code__ not in before for edit in BUGS[name])
     assert [edit.function.__code__ for edit in BUGS[name]] == before
+
+
+def test_no_planted_bug_uses_a_private_name_that_its_package_no_longer_has():
+    """Such an edit still applies, but only crashes when it runs."""
+    lost = []
+    for name, edits in BUGS.items():
+        for edit in edits:
+            package = Path(inspect.getfile(inspect.unwrap(edit.function))).parent
+            source = "".join(path.read_text() for path in [*package.glob("*.py"), Path(twopc.__file__)])
+            used = set(re.findall(r"\.(_[a-z]\w*)(?!\w| = )", edit.new))
+            lost += [(name, word) for word in used if not re.search(rf"\b{word}\b", source)]
+    assert lost == []
 
 
 @pytest.mark.parametrize("name", ["a reply before its sync", "an id applied twice", "an accept below the promise"])

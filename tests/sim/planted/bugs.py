@@ -126,7 +126,7 @@ TRANSACTION_BUGS = {
             "try:\n"
             "    if name not in self._tried:\n"
             "        locked = self.locked[name]\n"
-            "        if await self._try_lock(deadline, None, name) or self.locked[name].stat != locked._base:\n"
+            "        if await self._try_lock(deadline, None, name) or self.locked[name].stat != locked.base:\n"
             "            return lost_lock(name)\n"
             "        self.locked[name] = locked",
         ),
