@@ -104,6 +104,7 @@ fuzz: .venv/.dev
 	@$(BIN)/$(PIP_INSTALL) --editable '.[fuzz]'
 	$(BIN)/python -m tests.fuzz.frames -max_total_time=$(SECONDS)
 	$(BIN)/python -m tests.fuzz.syntax -max_total_time=$(SECONDS)
+	$(BIN)/python -m tests.fuzz.s3 -max_total_time=$(SECONDS)
 
 # The set-up must not use standard input or output, which belong to the script that is piped into `make run`.
 .venv/bin/python:

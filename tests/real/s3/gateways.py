@@ -3,8 +3,10 @@
 import http.client
 import json
 import socket
+import sys
 from contextlib import closing, contextmanager
 from itertools import count
+from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
 
@@ -99,6 +101,19 @@ class Gateway:
 
     def connect(self):
         return socket.create_connection((LOOPBACK, self.port), PATIENCE)
+
+
+def altered(**limits):
+    """Return the `program` of a gateway that has other limits."""
+    return sys.executable, Path(__file__).with_name("altered_node.py"), json.dumps(limits)
+
+
+def contents_of(s3, bucket, key, **options):
+    return s3.get_object(Bucket=bucket, Key=key, **options)["Body"].read()
+
+
+def keys_in(s3, bucket, **options):
+    return [it["Key"] for it in s3.list_objects_v2(Bucket=bucket, **options).get("Contents", [])]
 
 
 def head_of(method, target, headers):
