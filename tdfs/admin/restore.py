@@ -17,6 +17,7 @@ from tdfs.client.writing.upload import Upload
 from tdfs.cluster.changes import Impossible, amended, with_new_generation
 from tdfs.cluster.levels import FIRST_LEVEL, Feature
 from tdfs.cluster.view import ClientAccess, View
+from tdfs.contents.attrs import DESCRIBED_VERSION, attrs_size
 from tdfs.contents.edits import Kind
 from tdfs.entries import Write, Written
 from tdfs.errors import Error, OutcomeUnknown, Replaced, Unavailable
@@ -126,11 +127,14 @@ async def _files(records: Iterator[Record]) -> AsyncIterator[tuple[File, Parts]]
 
 async def _load_file(session: Session, item: tuple[File, Parts]) -> None:
     file, parts = item
+    version = 0
 
     async def send(write: Write) -> None:
+        nonlocal version
         (result,) = await session.quorum.writer.send(file.name, [write], session.deadline(), time=file.modified)
         if not isinstance(result, Written):
             raise BadBackup(f"{file.name} cannot be restored: {result}")
+        version = result.stat.version
 
     part = await anext(parts, None)
     if not file.exists and part is None:
@@ -154,3 +158,7 @@ async def _load_file(session: Session, item: tuple[File, Parts]) -> None:
         part = await anext(parts, None)
     if not file.exists:
         await send(Write(Kind.DELETE))
+    elif (DESCRIBED_VERSION, str(file.version)) in file.attrs:
+        attrs = tuple((key, str(version + 1) if key == DESCRIBED_VERSION else value) for key, value in file.attrs)
+        if attrs_size(attrs) <= limits.ATTRS_BYTES:
+            await send(Write(Kind.APPEND, attrs=attrs))

@@ -7,6 +7,10 @@ from tdfs.errors import TooLarge
 
 Attrs = tuple[tuple[str, str], ...]  # The pairs, sorted by key.
 
+# The S3 gateway notes here which version its other attributes describe. A restore, which gives files new versions,
+# keeps that true.
+DESCRIBED_VERSION = "s3.version"
+
 
 def attrs_size(attrs: Attrs) -> int:
     """Return the bytes of UTF-8 in all the keys and values, which is what the limit counts."""

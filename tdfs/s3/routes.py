@@ -39,8 +39,9 @@ class Route(NamedTuple):
 
 
 _MEANINGFUL = ("x-amz-", "if-", "range", "content-range")  # Any other header changes nothing that S3 promises.
-_ALWAYS = ("x-amz-date", "x-amz-content-sha256", "x-amz-user-agent", "x-amz-api-version", "x-amz-te")
-_BODY = (*HEADERS, "x-amz-sdk-checksum-algorithm", "x-amz-trailer", "x-amz-decoded-content-length")
+_ALWAYS: tuple[str, ...] = ("x-amz-date", "x-amz-content-sha256", "x-amz-user-agent", "x-amz-api-version", "x-amz-te")
+_ALWAYS += ("x-amz-sdk-checksum-algorithm",)
+_BODY = (*HEADERS, "x-amz-trailer", "x-amz-decoded-content-length")
 _NEW_OBJECT = (META, "x-amz-tagging", "x-amz-checksum-algorithm")
 _COPY = (COPY_SOURCE, *(f"{COPY_SOURCE}-{it}" for it in CONDITIONS))
 _RENAME = (RENAME_SOURCE, *(f"{RENAME_SOURCE}-{it}" for it in CONDITIONS), "x-amz-client-token")
@@ -55,16 +56,16 @@ def _serve(request: str, name: str, function: Function, parameters: str = "", he
     method, _, target = request.partition(" ")
     path, _, selector = target.partition("?")
     resource = {"/": Resource.SERVICE, "/b": Resource.BUCKET, "/b/k": Resource.OBJECT}[path]
-    understood, known = frozenset({*_ALWAYS, *_BODY, *headers}), frozenset({selector, "x-id", *parameters.split()})
+    understood, known = frozenset({*_ALWAYS, *headers}), frozenset({selector, "x-id", *parameters.split()})
     _ROUTES[method, resource].append(Route(name, function, selector, COPY_SOURCE in understood, known, understood))
 
 
 _serve("GET /", "ListBuckets", buckets.list_buckets, "prefix continuation-token max-buckets bucket-region")
 
-_serve("PUT /b", "CreateBucket", buckets.create_bucket)
+_serve("PUT /b", "CreateBucket", buckets.create_bucket, headers=_BODY)
 _serve("HEAD /b", "HeadBucket", buckets.head_bucket)
 _serve("DELETE /b", "DeleteBucket", buckets.delete_bucket)
-_serve("POST /b?delete", "DeleteObjects", deleting.delete_objects)
+_serve("POST /b?delete", "DeleteObjects", deleting.delete_objects, headers=_BODY)
 _serve("GET /b?location", "GetBucketLocation", buckets.get_bucket_location)
 _serve(
     "GET /b?uploads",
@@ -97,20 +98,20 @@ _serve(
 _serve("GET /b/k", "GetObject", reading.get_object, " ".join(["partNumber", *reading.OVERRIDES]), _READ)
 _serve("HEAD /b/k", "HeadObject", reading.get_object, " ".join(["partNumber", *reading.OVERRIDES]), _READ)
 
-_serve("PUT /b/k?tagging", "PutObjectTagging", tagging.put_object_tagging)
-_serve("PUT /b/k?acl", "PutObjectAcl", tagging.put_object_acl)
+_serve("PUT /b/k?tagging", "PutObjectTagging", tagging.put_object_tagging, headers=_BODY)
+_serve("PUT /b/k?acl", "PutObjectAcl", tagging.put_object_acl, headers=_BODY)
 _serve("PUT /b/k?renameObject", "RenameObject", copying.rename_object, headers=(*CONDITIONS, *_RENAME))
 _serve(
     "PUT /b/k?uploadId", "UploadPartCopy", multipart.upload_part_copy, "partNumber", (*_COPY, f"{COPY_SOURCE}-range")
 )
-_serve("PUT /b/k?uploadId", "UploadPart", multipart.upload_part, "partNumber", ("x-amz-checksum-algorithm",))
+_serve("PUT /b/k?uploadId", "UploadPart", multipart.upload_part, "partNumber", (*_BODY, "x-amz-checksum-algorithm"))
 _serve(
     "PUT /b/k",
     "CopyObject",
     copying.copy_object,
     headers=(*CONDITIONS, *_COPY, *_NEW_OBJECT, "x-amz-metadata-directive", "x-amz-tagging-directive"),
 )
-_serve("PUT /b/k", "PutObject", writing.put_object, headers=(*CONDITIONS, *_NEW_OBJECT, writing.OFFSET))
+_serve("PUT /b/k", "PutObject", writing.put_object, headers=(*CONDITIONS, *_BODY, *_NEW_OBJECT, writing.OFFSET))
 
 _serve(
     "POST /b/k?uploads",
@@ -122,7 +123,7 @@ _serve(
     "POST /b/k?uploadId",
     "CompleteMultipartUpload",
     completing.complete_multipart_upload,
-    headers=(*CONDITIONS, "x-amz-checksum-type", completing.OBJECT_SIZE),
+    headers=(*CONDITIONS, *_BODY, "x-amz-checksum-type", completing.OBJECT_SIZE),
 )
 
 _serve("DELETE /b/k?tagging", "DeleteObjectTagging", tagging.delete_object_tagging)
@@ -151,5 +152,9 @@ def route(request: Request) -> Route:
 
 
 def is_form(request: Request) -> bool:
-    """Whether a browser is posting a file."""
-    return request.method == "POST" and bool(request.bucket) and not (request.key or request.query)
+    """Whether a browser is posting a file. All that such a request asks for must be in its fields."""
+    if request.method != "POST" or not request.bucket or request.key or request.query:
+        return False
+    if asking := [name for name in request.headers if name.startswith((*_MEANINGFUL, "content-md5"))]:
+        raise not_implemented(f"the header {shown(asking[0])} with a form")
+    return True

@@ -12,6 +12,7 @@ from tdfs.s3.protocol import documents
 from tdfs.s3.protocol.http import Head
 from tdfs.s3.protocol.request import parse_request
 from tdfs.s3.protocol.signatures import ChunkSigner, _signing_key
+from tests.memory import allocation_in_proportion_to
 from tests.s3.parsers import SAMPLES, decoded
 
 # These signatures are the worked examples in the documentation of S3.
@@ -131,6 +132,15 @@ def test_xml_is_taken_up_to_its_limits():
 )
 def test_other_xml_is_refused(data):
     assert code_of(documents.parse, data, "Delete") is Code.MALFORMED_XML
+
+
+def test_a_long_namespace_is_not_repeated_for_each_element():
+    data = b'<s:Delete xmlns:s="u" xmlns="%b">%b</s:Delete>' % (
+        b"u" * 100_000,
+        b"".join(b"<a%d/>" % n for n in range(3000)),
+    )
+    with allocation_in_proportion_to(data):
+        assert len(documents.parse(data, "Delete")) == 3000
 
 
 @given(st.text(st.sampled_from("<>&\"' \r\n\t]é\x00\x1b\uffff")))

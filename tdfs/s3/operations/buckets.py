@@ -3,12 +3,13 @@
 import re
 from contextlib import aclosing, suppress
 
-from tdfs import limits
-from tdfs.client.arguments import write_options
+from tdfs import errors, limits
 from tdfs.client.reading.listing import list_files
+from tdfs.client.reading.version import VersionReader
 from tdfs.client.values import Info
+from tdfs.contents.attrs import checked_attrs
 from tdfs.contents.edits import Kind
-from tdfs.errors import Exists
+from tdfs.entries import Write
 from tdfs.runtime.tasks import first_of, for_each
 from tdfs.s3.errors import Code, S3Error, invalid, shown
 from tdfs.s3.operations.call import Call
@@ -39,7 +40,8 @@ async def list_buckets(call: Call) -> Response:
                 if more := len(buckets) == most:
                     break
                 buckets.append(info)
-    rows = [{"Name": it.name[:-1], "CreationDate": timestamp(_created(it))} for it in buckets]
+    in_order = sorted(buckets, key=lambda it: it.name[:-1])  # With its "/", `a` sorts after `a-b`.
+    rows = [{"Name": it.name[:-1], "CreationDate": timestamp(_created(it))} for it in in_order]
     token = buckets[-1].name[:-1] if more else None
     result = {"Owner": OWNER, "Buckets": {"Bucket": rows}, "ContinuationToken": token, "Prefix": query.get("prefix")}
     return xml_response("ListAllMyBucketsResult", result)
@@ -52,17 +54,20 @@ async def create_bucket(call: Call) -> Response:
         rule = "3 to 63 small letters, digits, dots and dashes, in the form of a host name"
         raise S3Error(Code.INVALID_BUCKET_NAME, f"A new bucket's name has {rule}, unlike {shown(bucket)}.")
     # A key that writes only a part of the bucket may still ask, since many programs do so before each upload.
-    if not any(it.startswith(f"{bucket}/") for it in caller.scope.writable):
-        caller.place(bucket, "", write=True)
-    attrs = {_CREATOR: caller.name} | await _region_asked(call)
-    while not (info := await store.find_bucket(bucket)):
+    caller.require_some_writing(bucket)
+    attrs = checked_attrs({_CREATOR: caller.name} | await _region_asked(call))
+
+    def decide(marker: VersionReader) -> Write | None:
+        if dict(marker.attrs).get(_CREATOR, caller.name) != caller.name:
+            raise S3Error(Code.BUCKET_ALREADY_EXISTS, f"The bucket {bucket} has been created with another key.")
+        return None if marker.stat.exists else Write(Kind.PUT, create=True, attrs=attrs)
+
+    if not await store.find_bucket(bucket):
         caller.place(bucket, "", write=True)
         if await store.files.exists(bucket):
             raise S3Error(Code.BUCKET_ALREADY_EXISTS, f"{bucket} is the name of a file.")
-        with suppress(Exists):
-            await store.files.write(f"{bucket}/", write_options(Kind.CREATE, attrs=attrs), b"")
-    if info.attrs.get(_CREATOR, caller.name) != caller.name:
-        raise S3Error(Code.BUCKET_ALREADY_EXISTS, f"The bucket {bucket} has been created with another key.")
+    if caller.scope.writes(f"{bucket}/"):
+        await store.change(f"{bucket}/", decide)
     return Response(headers={"location": f"/{bucket}"})
 
 
@@ -78,8 +83,9 @@ async def delete_bucket(call: Call) -> Response:
     if await first_of(list_files(store.session, marker, after=marker, directories=True)):
         raise S3Error(Code.BUCKET_NOT_EMPTY, f"The bucket {bucket} is not empty.")
     await store.files.delete_if_exists(marker)
-    async with aclosing(uploads.pending(bucket)) as unfinished:
-        await for_each(abort, unfinished, limits.FILES_AT_ONCE)
+    with suppress(errors.Error):  # The bucket is gone, and its uploads expire in any case.
+        async with aclosing(uploads.pending(bucket)) as unfinished:
+            await for_each(abort, unfinished, limits.FILES_AT_ONCE)
     return Response(204)
 
 

@@ -24,6 +24,9 @@ from tdfs.s3.storage.objects import Place
 from tdfs.s3.storage.store import Store, no_such_bucket
 from tdfs.s3.storage.uploads import Uploads
 
+# The headers that say what a write does. A retry has the same ones.
+_DECISIVE = ("if-", "x-amz-if-", "x-amz-write-offset-bytes", "x-amz-copy-source", "x-amz-rename-source")
+
 
 @dataclass(slots=True)
 class Caller:
@@ -48,6 +51,10 @@ class Caller:
         if not (prefixes := self.scope.within(f"{bucket}/{prefix}")):
             raise self.denied(f"read anything under {shown(f'{bucket}/{prefix}')}")
         return [it[len(bucket) + 1 :] for it in prefixes]
+
+    def require_some_writing(self, bucket: str) -> None:
+        if not any(prefix.startswith(f"{bucket}/") for prefix in self.scope.writable):
+            self.place(bucket, "", write=True)
 
     def denied(self, action: str) -> S3Error:
         return S3Error(Code.ACCESS_DENIED, f"The key {self.name} may not {action}: it {self.scope.describe()}.")
@@ -108,8 +115,7 @@ class Call:
     def copying(self, size: int) -> AbstractAsyncContextManager[None]:
         """Return the block in which to copy `size` bytes, which may take longer than a client waits in silence.
 
-        The gateway then does what S3 does: it sends the status 200 and some spaces, and the body ends in either the
-        result or an error. Every SDK looks at the body of a copy or of a completion for that reason.
+        The gateway then does what S3 does: it sends the status 200 and some spaces before the result.
         """
         if size < limits.S3_SLOW_COPY_BYTES:
             return nullcontext()
@@ -121,7 +127,8 @@ class Call:
     def invocation(self) -> str:
         """Return what stands for this request and for each retry of it. The SDKs of AWS send an id for that."""
         id = self.headers.get("amz-sdk-invocation-id")
-        return fingerprint(self.caller.name, id) if id else ""
+        decisive = sorted(f"{name}: {value}" for name, value in self.headers.items() if name.startswith(_DECISIVE))
+        return fingerprint(self.caller.name, id, self.request.method, *decisive) if id else ""
 
     async def document(self, root: str, headers: dict[str, str] | None = None) -> Element | None:
         """Read a body of XML, which may be empty. Only `headers` describe it, if they are given."""
@@ -137,4 +144,4 @@ class Call:
 
 
 def fingerprint(*texts: str) -> str:
-    return sha256(repr(texts).encode()).hexdigest()[:16]
+    return sha256(repr(texts).encode()).hexdigest()[:24]

@@ -6,7 +6,7 @@ from hashlib import md5
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
-from tdfs import errors, limits
+from tdfs import limits
 from tdfs.client.executor import Executor
 from tdfs.s3.checksums import HEADERS, Algorithm, Checksum, bad_digest, combined, stated_checksum
 from tdfs.s3.errors import Code, S3Error
@@ -73,8 +73,7 @@ async def complete_multipart_upload(call: Call) -> Response:
             commit, (upload.name, upload.place.name, part_list_name(upload.id), *names)
         )
         if len(sizes) > len(named):
-            with suppress(errors.Error):  # The parts that were not named expire in any case.
-                await uploads.drop_parts(upload)
+            await uploads.drop_parts(upload)
     return _answer(call, upload, manifest)
 
 

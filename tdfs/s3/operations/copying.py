@@ -125,9 +125,9 @@ async def copy_object(call: Call) -> Response:
 
 
 async def rename_object(call: Call) -> Response:
-    """The object keeps its ETag, its time and all its attributes. A repeat with the same client token succeeds."""
+    """The object keeps its ETag and its attributes. A repeat with the same client token succeeds."""
     headers, target = call.headers, call.place(write=True)
-    source = _rename_source(call)
+    source = await _rename_source(call)
     on_source, on_target = Conditions.of(headers, f"{RENAME_SOURCE}-"), Conditions.of(headers)
     token = fingerprint(call.caller.name, it) if (it := headers.get("x-amz-client-token")) else call.invocation()
     request = token and token + fingerprint(source.key)
@@ -144,7 +144,7 @@ async def rename_object(call: Call) -> Response:
         on_source.check(source, old)
         on_target.check(target, new)
         if source != target:
-            attrs = target.attrs(reader.stat.version + 1, replace(old.carried_over(), request=request), old.attrs)
+            attrs = target.attrs(reader.stat.version + 1, replace(old.manifest, modified=0, request=request), old.attrs)
             await tx.copy([source.name], target.name, True, attrs)
             await tx.apply(source.name, DELETE)
             if old.manifest.upload:
@@ -155,12 +155,20 @@ async def rename_object(call: Call) -> Response:
     return Response()
 
 
-def _rename_source(call: Call) -> Place:
-    """The source is in the same bucket. Clients differ in whether they put the bucket's name before its key."""
+async def _rename_source(call: Call) -> Place:
+    """The source is in the same bucket, and clients write it as `KEY`, `/KEY`, `BUCKET/KEY` or `/BUCKET/KEY`.
+
+    The middle two could also be keys in their own right. If such an object exists, the request is refused.
+    """
     if RENAME_SOURCE not in call.headers:
         raise invalid(f"A rename needs the header {RENAME_SOURCE}.")
-    bucket = call.request.bucket
-    key = unescape(call.headers[RENAME_SOURCE]).removeprefix("/").removeprefix(f"{bucket}/")
+    bucket, given = call.request.bucket, unescape(call.headers[RENAME_SOURCE])
+    key = given.removeprefix("/").removeprefix(f"{bucket}/")
+    in_doubt = given not in (key, f"/{bucket}/{key}") and call.caller.scope.reads(f"{bucket}/{given}")
+    if in_doubt and await call.store.files.exists(Place.of(bucket, given).name):
+        raise S3Error(
+            Code.INVALID_REQUEST, f"The source may be {shown(given)} or {shown(key)}: write it as /BUCKET/KEY."
+        )
     return call.caller.place(bucket, checked_key(key), write=True)
 
 

@@ -21,7 +21,7 @@ _CONDITIONS = dict(zip(("ETag", "Size", "LastModifiedTime"), ("if-match", *DELET
 
 async def delete_object(call: Call) -> Response:
     place, conditions = call.place(write=True), Conditions.of(call.headers)
-    await _delete(call.store, place, conditions, await call.store.look_before_writing(place))
+    await _delete(call.store, place, conditions, await call.store.look_before_writing(place), call.invocation())
     return Response(204)
 
 
@@ -40,7 +40,7 @@ async def delete_objects(call: Call) -> Response:
             return from_client_error(error)
         return None
 
-    call.caller.readable(bucket)
+    call.caller.require_some_writing(bucket)
     await call.store.require_bucket(bucket)
     objects, quiet = _parse_batch(await call.required_document("Delete"))
     deleted, failed = [], []
@@ -57,16 +57,20 @@ def _parse_batch(batch: Element) -> tuple[list[dict[str, str]], bool]:
     objects = children_named(batch, "Object", ("Quiet",))
     if not 0 < len(objects) <= limits.S3_PAGE_KEYS:
         raise malformed(f"a batch has 1 to {limits.S3_PAGE_KEYS} objects")
+    if any(len(it.text or "") > limits.S3_KEY_BYTES for element in objects for it in element):  # The answer repeats it.
+        raise malformed(f"a key has at most {limits.S3_KEY_BYTES} bytes")
     quiet = batch.findtext("Quiet", "").strip().lower() == "true"
     return [fields_of(it, ("Key",), ("VersionId", *_CONDITIONS)) for it in objects], quiet
 
 
-async def _delete(store: Store, place: Place, conditions: Conditions, seen: VersionReader | None = None) -> None:
-    def decide(reader: VersionReader) -> tuple[Write | None, None]:
+async def _delete(
+    store: Store, place: Place, conditions: Conditions, seen: VersionReader | None = None, key: str = ""
+) -> None:
+    def decide(reader: VersionReader) -> Write | None:
         conditions.check(place, Object.found_by(reader))
-        return DELETE if reader.stat.exists else None, None
+        return DELETE if reader.stat.exists else None
 
     if conditions == Conditions():
         await store.files.delete_if_exists(place.name)
     else:
-        await store.change(place.name, decide, seen)
+        await store.change(place.name, decide, seen, key)

@@ -39,6 +39,7 @@ async def post_object(request: Request, backend: Backend, read: Read) -> Respons
     tags = parse_tagging(documents.parse(fields["tagging"].encode(), "Tagging")) if "tagging" in fields else {}
     put = Put(caller.place(request.bucket, key, write=True), described_by(headers) | tags)
     etag = await store_object(backend, put, Payload(read_file, headers, most=sizes.stop - 1))
+    assert etag
     answer = {"etag": etag, "location": request.location(key)}
     if (status := fields.get("success_action_status")) != "201":
         return Response(200 if status == "200" else 204, answer)

@@ -47,10 +47,10 @@ def parse_tagging(tagging: Element) -> dict[str, str]:
 
 
 async def _set_tags(call: Call, place: Place, tags: dict[str, str]) -> None:
-    def decide(reader: VersionReader) -> tuple[Write | None, None]:
+    def decide(reader: VersionReader) -> Write:
         if not (found := Object.found_by(reader)):
             raise place.missing()
         attrs = place.attrs(reader.stat.version + 1, found.carried_over(), split_tags(found.attrs)[1] | tags)
-        return Write(Kind.APPEND, attrs=attrs), None
+        return Write(Kind.APPEND, attrs=attrs)
 
     await call.store.change(place.name, decide, await call.store.look_before_writing(place))

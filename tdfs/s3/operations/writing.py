@@ -1,13 +1,14 @@
 """Putting an object, and appending to one."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from hashlib import md5
 from typing import NamedTuple
 
-from tdfs import limits
+from tdfs import errors
 from tdfs.client.reading.version import VersionReader
 from tdfs.contents.edits import Kind
-from tdfs.entries import Write
+from tdfs.entries import PERMANENT, Write
 from tdfs.s3.errors import Code, S3Error
 from tdfs.s3.operations.call import Backend, Call
 from tdfs.s3.operations.conditions import Conditions
@@ -46,44 +47,49 @@ async def put_object(call: Call) -> Response:
     put = Put(place, described_by(headers) | tagged_by(headers), Conditions.of(headers), offset, call.invocation())
     payload = call.payload()
     etag = await store_object(call.backend, put, payload)
-    answer = {"etag": etag} | (checksum.headers() if (checksum := payload.digests.checksum) else {})
+    answer = ({"etag": etag} if etag else {}) | (checksum.headers() if (checksum := payload.digests.checksum) else {})
     if offset is not None:
         answer["x-amz-object-size"] = str(offset + payload.digests.size)
     return Response(headers=answer)
 
 
-async def store_object(backend: Backend, put: Put, payload: Payload) -> str:
-    """Upload the contents, and then make one write if the conditions still hold. Return the object's ETag.
+async def store_object(backend: Backend, put: Put, payload: Payload) -> str | None:
+    """Upload the contents, and then make one write if the conditions still hold.
 
-    An SDK repeats a request whose outcome it does not know. If the first try has taken effect, the second would fail
-    its condition, or its offset. So the manifest names the request, and such a repeat is answered as a success.
+    Return the new ETag. It is unknown only for the retry of an append whose version is no longer kept.
     """
     store, place, digests = backend.store, put.place, payload.digests
+    etags: dict[int | None, str] = {}  # By the version that each attempt would make.
 
-    def decide(reader: VersionReader) -> tuple[Write | None, str]:
-        found, request = Object.found_by(reader), put.invocation and put.invocation + digests.md5.hexdigest()[:16]
-        if found and request and found.manifest.request == request:
-            return None, found.etag
-        put.check(found)
+    def decide(reader: VersionReader) -> Write:
+        put.check(found := Object.found_by(reader))
         if found and put.offset is not None:
             kind, attrs = Kind.APPEND, found.attrs if put.offset else {**found.attrs, **put.attrs}
-            manifest = Manifest(_etag_after_append(found, digests.md5.hexdigest()), request=request)
+            manifest = Manifest(_etag_after_append(found, digests.md5.hexdigest()))
         else:
-            kind, attrs = Kind.PUT, put.attrs
-            manifest = Manifest(digests.md5.hexdigest(), digests.checksum, request=request)
-        pairs = place.attrs(reader.stat.version + 1, manifest, attrs)
-        return Write(kind, digests.size, extents, create=True, attrs=pairs), f'"{manifest.etag}"'
+            kind, attrs, manifest = Kind.PUT, put.attrs, Manifest(digests.md5.hexdigest(), digests.checksum)
+        etags[version := reader.stat.version + 1] = f'"{manifest.etag}"'
+        # As after a copy, the file loses any lease, which was meant for other contents.
+        term = PERMANENT if reader.stat.leased and kind is Kind.PUT else None
+        return Write(kind, digests.size, extents, True, attrs=place.attrs(version, manifest, attrs), term=term)
 
-    # A request that is bound to fail is refused before its body is sent.
-    found = Object.found_by(seen := await store.look_before_writing(place))
-    if not (found and put.invocation and found.manifest.request.startswith(put.invocation)):
-        put.check(found)
+    # A plain put may be repeated, so it needs no key.
+    key = put.invocation if put.offset is not None or put.conditions != Conditions() else ""
+    seen = await store.look_before_writing(place)
+    try:
+        put.check(Object.found_by(seen))  # A request that is bound to fail is refused before its body is sent.
+    except S3Error:
+        if not await store.use_of(place.name, key):
+            raise
     async with backend.room_for_transfer(small=payload.is_small), store.stage(place.name, payload.pieces()) as extents:
         if put.offset and not digests.size:
             raise S3Error(Code.ENTITY_TOO_SMALL, "An append needs at least one byte.")
-        if (put.offset or 0) + digests.size > limits.FILE_BYTES:
-            raise S3Error(Code.ENTITY_TOO_LARGE, f"A file holds at most {limits.FILE_BYTES} bytes.")
-        return await store.change(place.name, decide, seen)
+        version = await store.change(place.name, decide, seen, key, digests.md5.digest())
+    if version in etags or put.offset is None:
+        return etags.get(version, f'"{digests.md5.hexdigest()}"')
+    with suppress(errors.Error):
+        return Object.of((await store.files.open(place.name, version, contents=False)).info).etag
+    return None
 
 
 def require_length(headers: Mapping[str, str]) -> None:

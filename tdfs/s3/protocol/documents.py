@@ -79,8 +79,11 @@ def _text(text: str) -> str:
 
 
 def parse(data: bytes, root: str) -> Element:
-    """Return the root of a document. Namespaces and attributes are dropped, and a DTD is refused."""
-    builder, parser = TreeBuilder(), expat.ParserCreate(namespace_separator=" ")
+    """Return the root of a document. Attributes and the prefixes of namespaces are dropped, and a DTD is refused.
+
+    Namespaces are not expanded, since that would repeat a long one for each element.
+    """
+    builder, parser = TreeBuilder(), expat.ParserCreate()
     depth = elements = 0
 
     def start(name: str, attributes: object) -> None:
@@ -88,12 +91,12 @@ def parse(data: bytes, root: str) -> Element:
         depth, elements = depth + 1, elements + 1
         if depth > limits.S3_XML_DEPTH or elements > limits.S3_XML_ELEMENTS:
             raise malformed(f"it has over {limits.S3_XML_DEPTH} levels or {limits.S3_XML_ELEMENTS} elements")
-        builder.start(name.rpartition(" ")[2], {})
+        builder.start(name.rpartition(":")[2], {})
 
     def end(name: str) -> None:
         nonlocal depth
         depth -= 1
-        builder.end(name.rpartition(" ")[2])
+        builder.end(name.rpartition(":")[2])
 
     def refuse_dtd(*arguments: object) -> NoReturn:
         raise malformed("it has a DTD")

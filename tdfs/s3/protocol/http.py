@@ -128,7 +128,8 @@ class Connection:
                 await self._send(piece)
         elif self._opening is not None:
             opening, self._opening = self._opening, None
-            await self._send(_chunk(body.removeprefix(opening)) + _chunk(b""))
+            self.reusable &= status == 200
+            await self._send(_chunk(body.removeprefix(opening)) + (_chunk(b"") if status == 200 else b""))
         else:
             if status not in (204, 304):
                 headers.setdefault("content-length", str(len(body)))
@@ -140,8 +141,9 @@ class Connection:
     async def keeping_alive(self, seconds: float, headers: dict[str, str], opening: bytes) -> AsyncIterator[None]:
         """If the block takes `seconds`, begin a response with the status 200, and add a space after each further wait.
 
-        `respond` then sends only the rest of its body, which must start with `opening`. The block goes on even if the
-        caller leaves, so that its retry finds the work done.
+        `respond` then sends only the rest of its body, which must start with `opening`. If that is an error, the
+        response is left unfinished, so that no client can take it for a success. The block goes on even if the caller
+        leaves, so that its retry finds the work done.
         """
         done = trio.Event()
 
@@ -182,9 +184,8 @@ class Connection:
 
     def _head(self, status: int, headers: dict[str, str]) -> bytes:
         self._skip_body()
-        lines = "".join([f"{name}: {value}\r\n" for name, value in headers.items()])
-        own = f"date: {http_date(int(time.time()))}\r\nconnection: {'keep-alive' if self.reusable else 'close'}\r\n"
-        return f"{_STATUS_LINES[status]}{lines}{own}\r\n".encode("latin-1")
+        own = {"date": http_date(int(time.time())), "connection": "keep-alive" if self.reusable else "close"}
+        return _encode_head(_STATUS_LINES[status], headers | own)
 
     def _skip_body(self) -> None:
         """Drop the rest of the request. Unless all of it is here already, the connection must close afterwards."""
@@ -217,19 +218,35 @@ class Connection:
             data = b""
         if not data:
             raise CallerGone
-        try:
-            self._parser.feed_data(data)
-        except httptools.HttpParserUpgrade:
-            self._events.clear()
-            self._events.append(not_implemented("an upgrade from HTTP/1.1"))
-        except httptools.HttpParserError as error:
-            cause = error.__context__
-            problem = S3Error(Code.BAD_REQUEST, f"That is not an HTTP request: {error}")
-            self._events.append(cause if isinstance(cause, S3Error) else problem)
+        rest: bytes | None = bytes(data)
+        while rest is not None:
+            rest = self._parse(rest)
         # The parser keeps a header to itself until it ends, and reports no blank line or extension of a chunk.
         self._unparsed = 0 if self._events else self._unparsed + len(data)
         if self._unparsed > limits.S3_HEAD_BYTES:
             self._events.append(_head_too_large())
+
+    def _parse(self, data: bytes) -> bytes | None:
+        """Turn bytes into events. Return any that have to be parsed again.
+
+        The parser stops at a request that offers another protocol, and skips its body. A server may pass over that
+        offer, so a new parser gets the same request without it.
+        """
+        try:
+            self._parser.feed_data(data)
+        except httptools.HttpParserUpgrade as upgrade:
+            self._events.pop()
+            head = self._events.pop()
+            assert isinstance(head, Head)
+            if head.headers.pop("upgrade", None) is not None:
+                self._parser = httptools.HttpRequestParser(self)
+                return _encode_head(f"{head.method} {head.target} HTTP/1.1\r\n", head.headers) + data[upgrade.args[0] :]
+            self._events.append(not_implemented(head.method))
+        except httptools.HttpParserError as error:
+            cause = error.__context__
+            problem = S3Error(Code.BAD_REQUEST, f"That is not an HTTP request: {error}")
+            self._events.append(cause if isinstance(cause, S3Error) else problem)
+        return None
 
     # The parser calls the following methods.
 
@@ -260,6 +277,10 @@ class Connection:
 
     def on_message_complete(self) -> None:
         self._events.append(_END)
+
+
+def _encode_head(first_line: str, headers: dict[str, str]) -> bytes:
+    return "".join([first_line, *[f"{name}: {value}\r\n" for name, value in headers.items()], "\r\n"]).encode("latin-1")
 
 
 def _chunk(data: bytes) -> bytes:

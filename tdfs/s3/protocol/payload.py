@@ -81,6 +81,10 @@ class Payload:
         self._md5 = _stated_md5(headers)
         self._stated = stated_checksum(headers)
         self._trailer = headers.get("x-amz-trailer", "").lower()
+        if "x-amz-decoded-content-length" in headers and not self._decoder:
+            raise S3Error(
+                Code.INVALID_REQUEST, "An aws-chunked body needs an x-amz-content-sha256 that says STREAMING."
+            )
         length = "x-amz-decoded-content-length" if self._decoder else "content-length"
         self.size = parse_count(headers[length], length) if length in headers else None  # As the request states it.
         self._check_size(self.size or 0)

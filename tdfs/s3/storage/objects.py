@@ -2,7 +2,7 @@
 
 The gateway keeps what S3 knows of an object in the file's attributes, so that it changes together with the contents.
 But other fronts keep a file's attributes when they write to it, and copy them to other files. So the *manifest*, which
-describes the contents, names the file and the version that it was written for, and counts for no other.
+describes the contents, counts only for the file and the version that it was written for.
 """
 
 import zlib
@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from tdfs import limits
 from tdfs.client.reading.version import VersionReader
 from tdfs.client.values import Info
-from tdfs.contents.attrs import Attrs, checked_attrs
+from tdfs.contents.attrs import DESCRIBED_VERSION, Attrs, checked_attrs
 from tdfs.errors import TooLarge
 from tdfs.s3.checksums import Checksum
 from tdfs.s3.errors import Code, S3Error
@@ -32,9 +32,8 @@ class Manifest(msgspec.Struct, frozen=True, omit_defaults=True):
     etag: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{32}(-[0-9]{1,18})?\Z")]
     checksum: Checksum | None = None
     upload: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{0,64}\Z")] = ""  # The multipart upload that made them.
-    request: str = ""  # Stands for the request that made them, so that a repeat of it can be told from a rival.
+    request: str = ""  # Stands for the copy or the rename that put them here, so that its retry is known.
     modified: int = 0  # When they were written, if that was before this version.
-    version: int = 0
     name_hash: int = 0
 
     @property
@@ -86,10 +85,13 @@ class Place(NamedTuple):
 
     def attrs(self, version: int, manifest: Manifest, others: Mapping[str, str]) -> Attrs:
         """Return the attributes for the write that makes this version of the file."""
-        manifest = replace(manifest, version=version, name_hash=_hash(self.name))
+        own = {
+            _MANIFEST: _encode(replace(manifest, name_hash=_hash(self.name))).decode(),
+            DESCRIBED_VERSION: str(version),
+        }
         attrs = {name: value for name, value in others.items() if name != KEY_ATTRIBUTE}
         try:
-            return checked_attrs(attrs | attrs_for_key(*self) | {_MANIFEST: _encode(manifest).decode()})
+            return checked_attrs(attrs | attrs_for_key(*self) | own)
         except TooLarge as error:
             raise S3Error(Code.METADATA_TOO_LARGE, f"The headers, metadata and tags are too large: {error}.") from None
 
@@ -98,9 +100,9 @@ class Place(NamedTuple):
 
 
 def _manifest_of(info: Info) -> Manifest:
-    if text := info.attrs.get(_MANIFEST):
-        with suppress(msgspec.DecodeError):
-            if (manifest := _decode(text)).version == info.version and manifest.name_hash == _hash(info.name):
+    if info.attrs.get(DESCRIBED_VERSION) == str(info.version):
+        with suppress(msgspec.DecodeError, RecursionError):
+            if (manifest := _decode(info.attrs.get(_MANIFEST, ""))).name_hash == _hash(info.name):
                 return manifest
     # Another front has written this version. The dash tells clients that the ETag is not an MD5 of the contents.
     identity = f"{info.name} {info.version} {info.modified}".encode()

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
@@ -11,6 +12,7 @@ from msgspec.structs import replace
 from tdfs import limits
 from tdfs.client.autocommit import AutocommitExecutor
 from tdfs.client.executor import Executor
+from tdfs.client.reading.latest import read_committed
 from tdfs.client.reading.listing import list_files
 from tdfs.client.reading.version import VersionReader
 from tdfs.client.session import Session
@@ -19,16 +21,17 @@ from tdfs.client.values import Info
 from tdfs.client.writing.upload import Upload
 from tdfs.contents.edits import Kind
 from tdfs.contents.extents import Extent
-from tdfs.entries import Write
-from tdfs.errors import NotFound, VersionMismatch
+from tdfs.entries import KeyUse, Write
+from tdfs.errors import KeyReused, NotFound, VersionMismatch
+from tdfs.net.messages import Read
 from tdfs.runtime.tasks import each, first_of
 from tdfs.s3.errors import Code, S3Error
 from tdfs.s3.storage.objects import Object, Place
 
 T = TypeVar("T")
 
-# Given a file as it is, this returns the write to make, if any, and the caller's result. It may be called again.
-Decide = Callable[[VersionReader], tuple[Write | None, T]]
+# Given a file as it is, this returns the write to make, if any, or raises an `S3Error`. It may be called again.
+Decide = Callable[[VersionReader], Write | None]
 
 DELETE = Write(Kind.DELETE)
 
@@ -77,30 +80,51 @@ class Store:
             return info
         raise no_such_bucket(bucket)
 
-    async def change(self, name: str, decide: Decide[T], seen: VersionReader | None = None) -> T:
-        """Make the write that `decide` returns, if the file is still as `decide` has seen it, and else try again.
+    async def change(
+        self, name: str, decide: Decide, seen: VersionReader | None = None, key: str = "", digest: bytes = b""
+    ) -> int | None:
+        """Make the write that `decide` returns, and return its version. `seen` must have been read during this request.
 
-        `seen` saves the first read. It must have been read during this request. After a few lost races the file is
-        locked, so that no writer starves. An `OutcomeUnknown` always comes out, since another try could meet this
-        request's own write, and take it for a rival's.
+        An SDK repeats a request whose outcome it does not know. If the first try has taken effect, the second would
+        fail its condition, or take effect again. So a write with a `key` applies once, as an append does, and a repeat
+        gets the first one's version. The `digest` stands for its contents.
+        """
+        try:
+            return await self._change(name, decide, seen, key, digest)
+        except KeyReused:
+            raise _other_contents() from None
+        except S3Error:
+            if not (use := await self.use_of(name, key)):
+                raise
+        if use.digest != digest:
+            raise _other_contents()
+        return use.version
+
+    async def use_of(self, name: str, key: str) -> KeyUse | None:
+        read = partial(read_committed, self.session, name, self.session.deadline(), Read(key=key))
+        return (await self.session.call(read)).use if key else None
+
+    async def _change(
+        self, name: str, decide: Decide, seen: VersionReader | None, key: str, digest: bytes
+    ) -> int | None:
+        """Write if the file is still as `decide` has seen it, and else try again.
+
+        After a few lost races the file is locked, so that no writer starves. An `OutcomeUnknown` always comes out,
+        since another try could meet this request's own write, and take it for a rival's.
         """
 
-        async def under_lock(tx: Executor) -> T:
-            write, result = decide(await tx.latest(name, contents=False))
-            if write:
-                await tx.apply(name, write)
-            return result
+        async def attempt(executor: Executor, reader: VersionReader | None = None) -> int | None:
+            reader = reader or await executor.latest(name, contents=False)
+            if not (write := decide(reader)):
+                return None
+            write = replace(write, if_version=reader.stat.version, exact=True, key=key, digest=digest if key else b"")
+            return (await executor.apply(name, write)).version
 
         async with self._turn(name) as waited:
-            for _ in range(limits.OPTIMISTIC_ATTEMPTS):
-                reader = seen if seen and not waited else await self.files.latest(name, contents=False)
-                write, result = decide(reader)
+            for tries in range(limits.OPTIMISTIC_ATTEMPTS):
                 with suppress(VersionMismatch, NotFound):
-                    if write:
-                        await self.files.apply(name, replace(write, if_version=reader.stat.version, exact=True))
-                    return result
-                seen = None
-            return await transact(self.session, under_lock, (name,))
+                    return await attempt(self.files, None if waited or tries else seen)
+            return await transact(self.session, attempt, (name,))
 
     async def transact(self, function: Callable[[Executor], Awaitable[T]], names: Iterable[str]) -> T:
         """Run a function on several files. It is optimistic only once, because each attempt may move many chunks."""
@@ -135,3 +159,7 @@ class Store:
 
 def no_such_bucket(bucket: str) -> S3Error:
     return S3Error(Code.NO_SUCH_BUCKET, f"The bucket {bucket[:300]!r} does not exist.")
+
+
+def _other_contents() -> S3Error:
+    return S3Error(Code.INVALID_REQUEST, "An earlier request with this amz-sdk-invocation-id had other contents.")

@@ -24,7 +24,7 @@ from tdfs.cluster.reserved import RESERVED
 from tdfs.contents.edits import Kind
 from tdfs.contents.extents import Extent
 from tdfs.entries import Write
-from tdfs.errors import NotFound, VersionMismatch
+from tdfs.errors import Error, NotFound, VersionMismatch
 from tdfs.runtime.tasks import for_each
 from tdfs.s3.checksums import Algorithm, Checksum, ChecksumType
 from tdfs.s3.errors import Code, S3Error, shown
@@ -126,9 +126,10 @@ class Uploads:
         name, attrs = upload.part_name(part.number), (("part", msgspec.json.encode(part).decode()),)
         term = await term_of(self._session, name, None, self._lifetime)
         await self._files.apply(name, Write(Kind.PUT, part.size, extents, create=True, attrs=attrs, term=term))
-        if not await self._files.exists(upload.name):
-            await self._files.delete_if_exists(name)
-            raise upload.missing()
+        with suppress(Error):  # The part is stored, so the caller must not hear that it is certainly not.
+            if not await self._files.exists(upload.name):
+                await self._files.delete_if_exists(name)
+                raise upload.missing()
 
     def parts(self, upload: Multipart, after: int = 0) -> AsyncGenerator[Info, None]:
         start = upload.part_name(min(after, limits.S3_PARTS))
@@ -141,8 +142,10 @@ class Uploads:
         return was_open
 
     async def drop_parts(self, upload: Multipart) -> None:
-        async with aclosing(self.parts(upload)) as parts:
-            await for_each(lambda it: self._files.delete_if_exists(it.name), parts, limits.SMALL_FILES_AT_ONCE)
+        """Delete the parts of an upload that has ended. A failure does no harm, since they expire in any case."""
+        with suppress(Error):
+            async with aclosing(self.parts(upload)) as parts:
+                await for_each(lambda it: self._files.delete_if_exists(it.name), parts, limits.SMALL_FILES_AT_ONCE)
 
     async def pending(self, bucket: str) -> AsyncGenerator[Pending, None]:
         """Yield the unfinished uploads of a bucket, oldest first."""

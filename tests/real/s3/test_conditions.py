@@ -9,6 +9,7 @@ import pytest
 from botocore.exceptions import ClientError
 
 import tdfs
+from tests.real.harness import eventually
 from tests.real.s3.gateways import contents_of, head_of, keys_in, receive, refused
 
 RACERS = 6
@@ -71,7 +72,8 @@ def test_exactly_one_racer_meets_a_condition(s3, bucket, race, write):
 def test_exactly_one_racer_deletes_or_renames_an_object(s3, bucket, race):
     etag = s3.put_object(Bucket=bucket, Key="k", Body=b"x")["ETag"]
     codes = race(lambda client, it: client.rename_object(Bucket=bucket, Key=f"k{it}", RenameSource="k"))
-    assert (codes.count("NoSuchKey"), keys_in(s3, bucket)) == (RACERS - 1, [key := f"k{codes.index(None)}"])
+    key = f"k{codes.index(None)}"
+    assert (codes.count("NoSuchKey"), keys_in(s3, bucket)) == (RACERS - 1, [key])
     codes = race(lambda client, it: client.delete_object(Bucket=bucket, Key=key, IfMatch=etag))
     assert (codes.count(None), codes.count("NoSuchKey"), keys_in(s3, bucket)) == (1, RACERS - 1, [])
 
@@ -192,5 +194,46 @@ def test_a_retry_of_a_write_that_took_effect_succeeds_and_a_rival_does_not(gatew
         return gateway.call("PUT", f"/{bucket}/k", body, headers | {"amz-sdk-invocation-id": invocation}).status
 
     assert [send(gateways[0], "mine"), send(gateways[1], "mine")] == [200, 200]
-    assert [send(gateways[1], "theirs"), send(gateways[1], "mine", b"other")] == [rival, rival]
+    assert [send(gateways[1], "theirs"), send(gateways[1], "mine", b"other")] == [rival, 400]
     assert contents_of(s3, bucket, "k") == b"once"
+
+
+def test_a_retry_is_known_even_after_other_writes(gateways, s3, bucket):
+    def send(method, invocation, body, headers):
+        answers = [
+            it.call(method, f"/{bucket}/k", body, headers | {"amz-sdk-invocation-id": invocation}) for it in gateways
+        ]
+        assert answers[0].headers["etag"] == answers[1].headers["etag"]
+        return [it.status for it in answers]
+
+    calls = [
+        ("PUT", "create", b"0", {"If-None-Match": "*"}),
+        *(("PUT", "one id for two calls", b"x", {"x-amz-write-offset-bytes": offset}) for offset in "12"),
+        ("DELETE", "delete", b"", {"x-amz-if-match-size": "3"}),
+    ]
+    for _ in range(2):
+        assert [send(*call) for call in calls] == [[200, 200]] * 3 + [[204, 204]]
+        assert keys_in(s3, bucket) == []
+    s3.put_object(Bucket=bucket, Key="k", Body=b"new")
+    assert (send(*calls[-1]), contents_of(s3, bucket, "k")) == ([204, 204], b"new")
+
+
+@pytest.mark.parametrize("key", ["{}/a", "/a"])
+def test_a_rename_whose_source_could_be_either_of_two_objects_is_refused(s3, bucket, key):
+    for it in ("a", key := key.format(bucket)):
+        s3.put_object(Bucket=bucket, Key=it)
+    with refused(400, "InvalidRequest"):
+        s3.rename_object(Bucket=bucket, Key="moved", RenameSource=key)
+    s3.rename_object(Bucket=bucket, Key="moved", RenameSource=f"/{bucket}/{key}")
+    assert keys_in(s3, bucket) == ["a", "moved"]
+
+
+def test_a_rename_never_makes_a_key_older(s3, bucket):
+    def time_of_put(key):
+        s3.put_object(Bucket=bucket, Key=key)
+        return s3.head_object(Bucket=bucket, Key=key)["LastModified"]
+
+    older = time_of_put("older")
+    newer = eventually(lambda: (it := time_of_put("k")) > older and it)
+    s3.rename_object(Bucket=bucket, Key="k", RenameSource="older")
+    assert s3.head_object(Bucket=bucket, Key="k")["LastModified"] >= newer

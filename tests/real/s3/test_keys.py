@@ -48,6 +48,7 @@ def test_a_key_with_a_prefix_reaches_nothing_else(cluster, gateway, s3, bucket):
     assert team.list_objects_v2(Bucket=bucket, Delimiter="/")["CommonPrefixes"] == [{"Prefix": "mine/"}]
     assert [it["Name"] for it in team.list_buckets()["Buckets"]] == [bucket]
     assert "Uploads" not in team.list_multipart_uploads(Bucket=bucket)
+    team.create_bucket(Bucket=bucket)
     mine = {"Key": "mine/b", "UploadId": team.create_multipart_upload(Bucket=bucket, Key="mine/b")["UploadId"]}
     for operation, options in [
         (team.get_object, {"Key": "theirs/secret"}),
@@ -81,6 +82,7 @@ def test_a_read_only_key_changes_nothing(cluster, gateway, s3, bucket):
         (viewer.create_multipart_upload, {"Key": "k"}),
         (viewer.rename_object, {"Key": "other", "RenameSource": "k"}),
         (viewer.create_bucket, {}),
+        (viewer.delete_objects, {"Delete": {"Objects": [{"Key": "k"}]}}),
     ]:
         with refused(403, "AccessDenied"):
             operation(Bucket=bucket, **options)
@@ -109,7 +111,7 @@ def test_under_tls_only_nodes_and_admins_reach_a_secret(tmp_path, certs, new_gat
     async def answers(role):
         async with cluster.session("admin") as session:
             (name,) = [info.name async for info in list_files(session, "./secrets/", reserved=True)]
-        about_file = [Read(0, 0, 1000), Fetch(1), GetSnapshot(), GetAccepted(), Prepare(Ballot(1, 1, 1))]
+        about_file = [Read(0, 0, 1000), Fetch(1), GetSnapshot(0), GetAccepted(), Prepare(Ballot(1, 1, 1))]
         about_node = [List("", "", reserved=True), ListPast("", "", 0, 9, True)]
         async with cluster.session(role) as session:
             peers, until = session.peers, trio.current_time() + PATIENCE

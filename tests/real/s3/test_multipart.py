@@ -7,6 +7,7 @@ from random import Random
 import pytest
 import trio
 from awscrt import checksums
+from botocore.exceptions import ConnectionClosedError, ResponseStreamingError
 
 import tdfs
 from tdfs import limits
@@ -164,11 +165,11 @@ def test_the_sweep_deletes_only_the_part_lists_of_objects_that_are_gone(cluster,
     assert contents_of(s3, bucket, "k", PartNumber=1) == b"part"
 
 
-def test_a_slow_copy_sends_spaces_and_then_its_result_or_its_error(cluster, gateway, new_gateway, s3, bucket):
+def test_a_slow_copy_sends_spaces_and_then_its_result_or_breaks_off(cluster, gateway, new_gateway, s3, bucket):
     slow = new_gateway(cluster, gateway.key, program=altered(S3_SLOW_COPY_BYTES=1, S3_SLOW_COPY_SECONDS=0.0005))
     upload = begin(client := slow.client(), bucket)
     parts = [send(client, upload, 1, PIECES[0])]
-    with refused(500, "InvalidPart"):  # botocore reports an error in the body with this status.
+    with pytest.raises((ConnectionClosedError, ResponseStreamingError)):
         finish(client, upload, [{"PartNumber": 1, "ETag": "other"}])
     assert finish(client, upload, parts)["ResponseMetadata"]["HTTPHeaders"]["transfer-encoding"] == "chunked"
     answer = slow.call("PUT", f"/{bucket}/copy", b"", {"x-amz-copy-source": f"{bucket}/k"})

@@ -56,6 +56,9 @@ def test_every_change_by_another_front_gives_a_new_etag(s3, bucket, files):
 def test_attributes_from_another_front_cannot_break_a_response(gateway, bucket, files):
     hostile = "a\r\nx-injected: yes\r\n\r\n€"
     attrs = {"s3.manifest": '{"etag": "\\r\\n"}', "s3.header.content-type": hostile, "s3.header.x-injected": "yes"}
+    files.create(f"{bucket}/deep", attrs={"s3.manifest": '{"x":' + "[" * 8000, "s3.version": "1"})
+    assert gateway.call("GET", f"/{bucket}").status == 200
+    attrs["s3.version"] = "1"
     files.create(f"{bucket}/k", "hello", attrs=attrs | {"s3.meta.note": hostile, "s3.meta.a: b\r\nx-injected": "yes"})
     answer = gateway.call("GET", f"/{bucket}/k")
     assert (answer.status, answer.body, answer.headers["x-injected"]) == (200, b"hello", None)
@@ -76,8 +79,21 @@ def test_directories_are_buckets_and_markers(s3, name, files):
         s3.create_bucket(Bucket=f"{name}-file")
 
 
+def test_creating_an_implied_bucket_makes_it_last(s3, name, files):
+    files.create(f"{name}/k")
+    s3.create_bucket(Bucket=name)
+    files.delete(f"{name}/k")
+    assert keys_in(s3, name) == []
+
+
+def test_a_put_makes_a_leased_file_permanent(s3, bucket, files):
+    files.create(f"{bucket}/k", ttl=3600)
+    s3.put_object(Bucket=bucket, Key="k")
+    assert not files.stat(f"{bucket}/k").leased
+
+
 def test_a_bucket_is_created_listed_in_pages_and_deleted(s3, name):
-    names = [f"{name}-{letter}" for letter in "abc"]
+    names = [name, f"{name}-b", f"{name}z"]
     for it in names:
         s3.create_bucket(Bucket=it, CreateBucketConfiguration={"LocationConstraint": "eu-west-1"})
     pages = s3.get_paginator("list_buckets").paginate(Prefix=name, PaginationConfig={"PageSize": 2})
@@ -198,6 +214,8 @@ def test_a_batch_deletes_the_most_keys_and_reports_each(s3, bucket):
     assert [(it["Key"], it["Code"]) for it in result["Errors"]] == [(keys[0], "PreconditionFailed")]
     with refused(400, "MalformedXML"):
         s3.delete_objects(Bucket=bucket, Delete={"Objects": [{"Key": key} for key in [*keys, "one more"]]})
+    with refused(400, "MalformedXML"):
+        s3.delete_objects(Bucket=bucket, Delete={"Objects": [{"Key": keys[0]}, {"Key": "k" * 100_000}]})
     assert keys_in(s3, bucket) == keys[:1]
 
 
@@ -218,6 +236,7 @@ def test_a_batch_deletes_the_most_keys_and_reports_each(s3, bucket):
         ("PUT", "", {"x-amz-checksum-xxhash64": "AAAAAAAAAAA="}),
         ("PUT", "", {"x-amz-rename-source": "other"}),
         ("PUT", "", {"Content-Range": "bytes 0-2/9"}),
+        ("PUT", "", {"x-amz-copy-source": "b/k", "x-amz-checksum-crc32": "AAAAAA=="}),
         ("PUT", "?tagging", {"If-Match": "*"}),
     ],
 )

@@ -16,6 +16,7 @@ from tests.real.harness import eventually
 from tests.real.s3.gateways import Key, altered, contents_of, head_of, keys_in, receive, refused
 
 BODY = bytes(range(256)) * 5000
+SIZE = len(BODY)
 CRC32 = b64encode(zlib.crc32(BODY).to_bytes(4)).decode()
 SIGNED_CHUNKS = "STREAMING-AWS4-HMAC-SHA256-PAYLOAD"
 
@@ -31,7 +32,7 @@ def is_closed(sock):
         return True
 
 
-def put_in_chunks(gateway, target, mode, *, crc32=None, size=len(BODY), alter=lambda body: body):
+def put_in_chunks(gateway, target, mode, *, crc32=None, size=SIZE, alter=lambda body: body):
     """Frame and sign a body as the documentation of S3 describes it."""
 
     def signature(kind, *digests):
@@ -89,6 +90,8 @@ def test_a_wrong_checksum_stores_nothing(gateway, s3, bucket, body):
         )
     assert gateway.call("PUT", f"/{bucket}/k", body, {"Content-MD5": "?"}).error == (400, "InvalidDigest")
     assert gateway.call("PUT", f"/{bucket}/k", body, payload="0" * 64).error == (400, "XAmzContentSHA256Mismatch")
+    framed = gateway.call("PUT", f"/{bucket}/k", b"1\r\nx\r\n0\r\n\r\n", {"x-amz-decoded-content-length": "1"})
+    assert framed.error == (400, "InvalidRequest")
     assert contents_of(s3, bucket, "k") == b"kept"
 
 
@@ -140,7 +143,8 @@ def test_a_presigned_url_allows_what_was_signed_until_it_expires(gateway, s3, bu
     answer = gateway.send("GET", getting := url("get_object", ResponseContentDisposition='a; name="b c"'))
     assert (answer.body, answer.headers["content-type"], answer.headers["x-amz-meta-a"]) == (b"hello", "a/b", "1")
     assert answer.headers["content-disposition"] == 'a; name="b c"'
-    assert gateway.send("GET", url("get_object", -1)).error == (403, "AccessDenied")
+    brief = url("get_object", 1)
+    assert eventually(lambda: (it := gateway.send("GET", brief)).status != 200 and it).error == (403, "AccessDenied")
     for method, forged in [("DELETE", getting), ("GET", f"{getting}&tagging"), ("GET", getting.replace("//c", "//d"))]:
         assert gateway.send(method, forged).error == (403, "SignatureDoesNotMatch")
     assert keys_in(s3, bucket) == ["a b+é//c"]
@@ -148,16 +152,18 @@ def test_a_presigned_url_allows_what_was_signed_until_it_expires(gateway, s3, bu
 
 @pytest.mark.parametrize("version", ["s3", "s3v4"])
 def test_a_form_stores_what_its_policy_allows(gateway, s3, bucket, version):
-    def post(contents=BODY, cut=0, seconds=60, **changed):
+    def post(contents=BODY, cut=0, seconds=60, headers=(), **changed):
         conditions = [["content-length-range", 2, len(BODY)], {"Content-Type": "a/b"}]
         signing = gateway.client(signature_version=version).generate_presigned_post
         fields = signing(bucket, "up/${filename}", {"Content-Type": "a/b"}, conditions, seconds)["fields"]
         body, kind = urllib3.encode_multipart_formdata({**fields, **changed, "file": ("f.bin", contents)})
-        return gateway.send("POST", f"/{bucket}", body[: len(body) - cut], {"Content-Type": kind})
+        return gateway.send("POST", f"/{bucket}", body[: len(body) - cut], {"Content-Type": kind, **dict(headers)})
 
     assert post(key="elsewhere").error == post(acl="private").error == post(seconds=-1).error == (403, "AccessDenied")
     assert post(policy="e30=").error == (403, "SignatureDoesNotMatch")
     assert (post(b"x").error, post(BODY + b"x").error) == ((400, "EntityTooSmall"), (400, "EntityTooLarge"))
+    for header in ("If-None-Match", "x-amz-server-side-encryption", "Content-MD5"):
+        assert post(headers={header: "*"}).error == (501, "NotImplemented")
     assert post(cut=100).error == (400, "MalformedPOSTRequest")
     assert keys_in(s3, bucket) == []
     assert post().status == 204
@@ -218,6 +224,12 @@ def test_pipelined_requests_are_answered_in_order_and_a_refused_body_is_never_a_
         statuses = [int(it[:3]) for it in answers.read().split(b"HTTP/1.1 ")[1:]]
     assert statuses == [200, 501, 200, 200, 400]
     assert contents_of(s3, bucket, "k") == b"hello"
+
+
+def test_an_offer_to_upgrade_is_passed_over(gateway, s3, bucket):
+    target, offer = f"/{bucket}/k", {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": ""}
+    assert gateway.send("PUT", target, BODY, gateway.sign("PUT", target, BODY) | offer).status == 200
+    assert gateway.send("GET", target, b"", gateway.sign("GET", target) | offer).body == BODY
 
 
 def test_slow_callers_are_dropped_and_store_nothing(cluster, gateway, new_gateway, s3, bucket):

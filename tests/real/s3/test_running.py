@@ -108,7 +108,9 @@ def test_a_write_in_doubt_is_neither_a_success_nor_a_failed_condition(new_cluste
     cluster.resume("c2", "c3")
     del headers["Expect"]
     assert eventually(lambda: (it := gateway.call("PUT", "/bucket/k", b"hello", headers).status) < 500 and it) == 200
-    assert [it["version"] for it in json.loads(cluster.tdfs("history", "bucket/k", "--json").ok())] == [1]
+    assert gateway.call("GET", "/bucket/k").body == b"hello"
+    if condition:  # A plain put may take effect again.
+        assert json.loads(cluster.tdfs("stat", "bucket/k", "--json").ok())["version"] == 1
 
 
 @pytest.mark.parametrize("saving", ["backup", "recover"])
@@ -117,8 +119,9 @@ def test_keys_and_objects_outlast_a_restore_under_a_running_gateway(new_cluster,
     key = new_key(old)
     before, after = new_gateway(old, key).client(), new_gateway(new, key, "--timeout", 2)
     before.create_bucket(Bucket="bucket")
-    for name in ("a//b", "folder/"):
-        before.put_object(Bucket="bucket", Key=name, Body=b"hello", Metadata={"a": "1"})
+    for name in ("a//b", "changed", "folder/"):
+        etag = before.put_object(Bucket="bucket", Key=name, Body=b"hello", Metadata={"a": "1"}, IfNoneMatch="*")["ETag"]
+    old.tdfs("put", "bucket/changed", "other").ok()
     before.create_multipart_upload(Bucket="bucket", Key="unfinished")
     assert old.tdfs(saving, path).status == 0
 
@@ -127,7 +130,9 @@ def test_keys_and_objects_outlast_a_restore_under_a_running_gateway(new_cluster,
     eventually(lambda: after.call("GET", "/").error == (403, "InvalidAccessKeyId"))
     assert new.tdfs("restore", path).status == 0
     eventually(lambda: after.call("GET", "/").status == 200)
-    assert keys_in(s3 := after.client(), "bucket") == ["a//b", "folder/"]
+    s3 = after.client()
+    assert keys_in(s3, "bucket") == ["a//b", "changed", "folder/"]
+    assert s3.head_object(Bucket="bucket", Key="changed")["ETag"] != etag
     got = s3.get_object(Bucket="bucket", Key="folder/")
-    assert (got["Body"].read(), got["Metadata"]) == (b"hello", {"a": "1"})
+    assert (got["Body"].read(), got["Metadata"], got["ETag"]) == (b"hello", {"a": "1"}, etag)
     assert "Uploads" not in s3.list_multipart_uploads(Bucket="bucket")
