@@ -1,6 +1,7 @@
 """Reading a form that a browser posts, and checking it against its policy."""
 
 import json
+import logging
 from base64 import b64decode
 from collections import deque
 from collections.abc import Mapping
@@ -15,7 +16,10 @@ from tdfs.s3.errors import Code, S3Error, shown
 from tdfs.s3.protocol.payload import Read
 from tdfs.s3.protocol.request import from_header
 
-# A policy must have a condition for every field but these, and those of the first two kinds.
+# The library would log each malformed form, which anybody can send.
+logging.getLogger("python_multipart").setLevel(logging.CRITICAL)
+
+# A policy must have a condition for every field, apart from those with these starts and those of the signature.
 _FREE_FIELDS = ("x-ignore-", "x-amz-checksum-")
 SIGNATURE_FIELDS = ("policy", "signature", "x-amz-signature", "awsaccesskeyid")
 

@@ -164,6 +164,8 @@ def test_a_form_stores_what_its_policy_allows(gateway, s3, bucket, version):
     assert (post(b"x").error, post(BODY + b"x").error) == ((400, "EntityTooSmall"), (400, "EntityTooLarge"))
     for header in ("If-None-Match", "x-amz-server-side-encryption", "Content-MD5"):
         assert post(headers={header: "*"}).error == (501, "NotImplemented")
+    junk = gateway.send("POST", f"/{bucket}", b"--x\r\n<\r\n", {"Content-Type": "multipart/form-data; boundary=x"})
+    assert junk.error == (400, "MalformedPOSTRequest") and "WARNING" not in gateway.process.err
     assert post(cut=100).error == (400, "MalformedPOSTRequest")
     assert keys_in(s3, bucket) == []
     assert post().status == 204
