@@ -60,7 +60,7 @@ test-old-fsspec: .venv/.dev
 # Builds the package, installs it on the newest Python, and runs the smoke test there. This target needs micromamba.
 # The test runs outside the checkout's root and without `pythonpath`, so that it imports the installed package.
 test-newest-python: $(NEWEST)/bin/python
-	$(NEWEST)/bin/python -m $(PIP_INSTALL) --root-user-action=ignore '.[fsspec]' universal-pathlib \
+	$(NEWEST)/bin/python -m $(PIP_INSTALL) --root-user-action=ignore '.[fsspec,s3]' universal-pathlib \
 		pytest pytest-timeout pytest-trio
 	cd $(NEWEST) && env -u PYTHONPATH bin/pytest --noconftest --override-ini pythonpath= $(abspath tests/smoke)
 

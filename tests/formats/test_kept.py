@@ -5,10 +5,12 @@ import shutil
 
 import pytest
 
+from tdfs.contents.attrs import DESCRIBED_VERSION
 from tdfs.contents.edits import Stat
 from tdfs.entries import Phase
 from tdfs.limits import LONGEST_TTL
 from tests.formats import reading
+from tests.formats.objects import RESERVED_FILES, describe_objects
 from tests.formats.reading import HERE, SETTINGS, SINGLE, start_on_copy
 from tests.formats.write import CURRENT
 from tests.real.backup.tools import restored
@@ -20,6 +22,11 @@ each_kept = pytest.mark.parametrize("kept", sorted(HERE.glob("store*-backup*")),
 
 def expected(kept):
     return json.loads((kept / "expected.json").read_text())
+
+
+def expected_objects(kept):
+    """The first release had no S3 gateway."""
+    return json.loads(path.read_text()) if (path := kept / "objects.json").exists() else None
 
 
 async def test_the_current_formats_are_kept_with_a_bit_of_everything(tmp_path):
@@ -40,6 +47,7 @@ async def test_the_current_formats_are_kept_with_a_bit_of_everything(tmp_path):
     assert contents["hollow/inner/"] is None
     assert expected(CURRENT)["files"]["unfolded"]["attrs"] == {"where": "journal"}
     assert [contents[f"{tx}/{it}"] for tx in ("voted", "undecided") for it in "ab"] == ["new", "new", "old", "old"]
+    assert [len(expected_objects(CURRENT)[it]) for it in ("objects", "uploads")] == [4, 1]
 
 
 @each_kept
@@ -49,7 +57,10 @@ async def test_a_kept_data_directory_serves_all_that_it_did(kept, tmp_path):
         async with cluster.connect() as fs:
             assert await reading.everything(fs) == expected(kept)
             files = [it.name async for it in fs.list("")]
-        assert json.loads(cluster.tdfs("status", "--json").ok())["coordinators"][0]["files"] == len(files)
+        if objects := expected_objects(kept):
+            assert describe_objects(cluster, objects["key"]) == objects
+        counted = json.loads(cluster.tdfs("status", "--json").ok())["coordinators"][0]["files"]
+        assert counted == len(files) + (RESERVED_FILES if objects else 0)
 
 
 @each_kept
@@ -58,4 +69,11 @@ async def test_a_kept_backup_restores_all_that_it_did(kept, tmp_path):
         async with restored(cluster, kept / "backup") as fs:
             assert await reading.keys(fs) == expected(kept)["keys"]
             permanent = {name: file for name, file in expected(kept)["files"].items() if "token" not in file}
-            assert await reading.files(fs) == permanent
+            assert without_described_version(await reading.files(fs)) == without_described_version(permanent)
+            if objects := expected_objects(kept):
+                assert describe_objects(cluster, objects["key"]) == objects | {"uploads": {}}
+
+
+def without_described_version(files):
+    """A restore changes that one attribute, so that the objects keep their ETags."""
+    return {name: file | {"attrs": file.get("attrs", {}) | {DESCRIBED_VERSION: None}} for name, file in files.items()}

@@ -18,6 +18,7 @@ from tdfs.limits import INLINE_BYTES, LONGEST_TTL
 from tdfs.net.messages import ListChanges, Renewal, RenewLeases
 from tdfs.quorum.reader import STAT
 from tdfs.store import database
+from tests.formats.objects import describe_objects, write_objects
 from tests.formats.reading import HERE, SETTINGS, SINGLE, everything, start_on_copy
 from tests.real.backup.tools import IDLE, save, session_of, vote
 from tests.real.harness import eventually_async, open_cluster
@@ -81,8 +82,9 @@ async def write_to_journal(cluster):
         await vote(session, "undecided", ["undecided/a", "undecided/b"], ["undecided/a"])
 
 
-async def describe(cluster, target):
+async def describe(cluster, target, key):
     await save(cluster, target / "backup")
+    (target / "objects.json").write_text(json.dumps(describe_objects(cluster, key), indent=1) + "\n")
     async with cluster.connect() as fs:
         (target / "expected.json").write_text(json.dumps(await everything(fs), indent=1) + "\n")
 
@@ -93,6 +95,7 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         draft = Path(scratch, "draft")
         with open_cluster(Path(scratch, "writer"), **SINGLE, **SETTINGS) as cluster:
+            key = write_objects(cluster)
             trio.run(write_checkpointed, cluster)
             cluster.stop("c1")
             cluster.timing = IDLE | {"checkpoint": 1e6}
@@ -102,7 +105,7 @@ def main():
             shutil.copytree(cluster.path / "c1", draft / "store")
         with open_cluster(Path(scratch, "reader"), start=False, **SINGLE, **SETTINGS) as cluster:
             start_on_copy(cluster, draft / "store")
-            trio.run(describe, cluster, draft)
+            trio.run(describe, cluster, draft, key)
         shutil.rmtree(CURRENT, ignore_errors=True)
         shutil.copytree(draft, CURRENT)
     print(f"wrote {CURRENT}")

@@ -4,12 +4,17 @@ These tests import nothing from the rest of `tests/`, since the checkout is not 
 """
 
 import asyncio
+import hmac
 import json
 import pkgutil
 import subprocess
 import sys
+from base64 import b64encode
+from contextlib import closing
+from http.client import HTTPConnection
 from importlib import import_module
 from pathlib import Path
+from urllib.parse import urlencode
 
 import fsspec
 import pytest
@@ -95,6 +100,27 @@ def test_the_command_line_runs_commands_and_scripts(cluster):
     script = "txstart cli/a cli/b\nappend cli/a +two\ncreate cli/b\ntxcommit\nget cli/a\n"
     assert run_tdfs(cluster, "shell", input=script) == "one+two\n"
     assert json.loads(run_tdfs(cluster, "stat", "cli/a", "--json"))["version"] == 2
+
+
+def test_the_s3_gateway_stores_and_serves_an_object(cluster):
+    def request(method, path, body=None):
+        signed = hmac.digest(key["secret_key"].encode(), f"{method}\n\n\n9999999999\n{path}".encode(), "sha1")
+        query = {"AWSAccessKeyId": key["access_key"], "Expires": 9999999999, "Signature": b64encode(signed)}
+        with closing(HTTPConnection(address, timeout=TIMEOUT)) as connection:
+            connection.request(method, f"{path}?{urlencode(query)}", body)
+            return (response := connection.getresponse()).status, response.read()
+
+    key = json.loads(run_tdfs(cluster, "keys", "create", "smoke", "--json"))
+    address = f"127.0.0.1:{int(cluster.addresses.rpartition(':')[2]) + 1}"  # The cluster has claimed this port too.
+    command = [Path(sys.executable).with_name("tdfs-node"), "--role", "s3", "--connect", cluster.addresses]
+    with subprocess.Popen([*command, "--listen", address], stderr=subprocess.PIPE, text=True) as gateway:
+        try:
+            assert "is serving" in gateway.stderr.readline()
+            assert request("PUT", "/bucket") == request("PUT", "/bucket/k", LARGE) == (200, b"")
+            assert request("GET", "/bucket/k") == (200, LARGE)
+        finally:
+            gateway.terminate()
+        assert "Traceback" not in gateway.stderr.read()
 
 
 def test_a_write_survives_a_restart_of_every_node(cluster):
