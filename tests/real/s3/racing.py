@@ -46,6 +46,8 @@ class Condition(StrEnum):
     ABSENT = "if it is missing"
 
 
+# With a condition, a retry of these gets the first try's success, whatever has been written since.
+_APPLY_ONCE = (Action.PUT, Action.APPEND, Action.DELETE)
 _SENSELESS = {
     (Action.APPEND, Condition.NONE),
     (Action.APPEND, Condition.OTHER),
@@ -95,7 +97,7 @@ def outcome_of(answer):
 
 
 class Race:
-    """What the callers share. Each request goes to a gateway of its own choice, and is never repeated."""
+    """What the callers share. Each request goes to a gateway that is chosen at random."""
 
     def __init__(self, gateways, bucket):
         self.gateways, self.bucket = gateways, bucket
@@ -158,7 +160,8 @@ class _Caller:
         if not (message := self._prepare(request)):
             return
         request.start = time.monotonic_ns()
-        request.outcome, request.answer = self._send(*message)
+        applies_once = request.action in _APPLY_ONCE and request.condition is not Condition.NONE
+        request.outcome, request.answer = (self._send_and_retry if applies_once else self._send)(*message)
         request.end = time.monotonic_ns()
         self._race.requests.append(request)
         if request.action is Action.GET and request.outcome is Outcome.DONE:
@@ -179,12 +182,12 @@ class _Caller:
         query, header = ("", "x-amz-copy-source") if "copy" in action else ("?renameObject", "x-amz-rename-source")
         request.side_key = self._race.side_key = f"side/{unique}"
         if action in (Action.COPY_OUT, Action.RENAME_OUT):
-            return "PUT", request.side_key + query, b"", {header: f"{bucket}/{key}"} | request.conditions(f"{header}-")
+            return "PUT", request.side_key + query, b"", {header: f"/{bucket}/{key}"} | request.conditions(f"{header}-")
         self._perform(source := Request(self._name, Action.PUT, request.side_key))
         request.data = source.data
         if source.outcome is not Outcome.DONE:
             return None
-        return "PUT", key + query, b"", {header: f"{bucket}/{request.side_key}"} | request.conditions()
+        return "PUT", key + query, b"", {header: f"/{bucket}/{request.side_key}"} | request.conditions()
 
     def _upload_part(self, request):
         outcome, created = self._send("POST", f"{request.key}?uploads", b"", {})
@@ -197,6 +200,15 @@ class _Caller:
         parts = f"<Part><PartNumber>1</PartNumber><ETag>{part.headers['etag']}</ETag></Part>"
         body = f"<CompleteMultipartUpload>{parts}</CompleteMultipartUpload>".encode()
         return "POST", target, body, request.conditions()
+
+    def _send_and_retry(self, method, target, body, headers):
+        """Do as an SDK does when it has no answer. Some answers are dropped on purpose, so that this is common."""
+        headers = headers | {"amz-sdk-invocation-id": f"{self._name}.{next(self._numbers)}"}
+        outcome, answer = self._send(method, target, body, headers)
+        if outcome is Outcome.NOT_DONE or (outcome is not Outcome.UNKNOWN and self._random.random() < 0.7):
+            return outcome, answer
+        outcome, answer = self._send(method, target, body, headers)
+        return Outcome.UNKNOWN if outcome is Outcome.NOT_DONE else outcome, answer
 
     def _send(self, method, target, body, headers):
         gateway = self._random.choice(self._race.gateways)
