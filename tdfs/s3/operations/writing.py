@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from hashlib import md5
 from typing import NamedTuple
 
 from tdfs import errors
 from tdfs.client.reading.version import VersionReader
 from tdfs.contents.edits import Kind
+from tdfs.contents.extents import Extent, inline
 from tdfs.entries import PERMANENT, Write
 from tdfs.s3.errors import Code, S3Error
 from tdfs.s3.operations.call import Backend, Call
@@ -61,7 +63,7 @@ async def store_object(backend: Backend, put: Put, payload: Payload) -> str | No
     store, place, digests = backend.store, put.place, payload.digests
     etags: dict[int | None, str] = {}  # By the version that each attempt would make.
 
-    def decide(reader: VersionReader) -> Write:
+    def decide(extents: tuple[Extent, ...], reader: VersionReader) -> Write:
         put.check(found := Object.found_by(reader))
         if found and put.offset is not None:
             kind, attrs = Kind.APPEND, found.attrs if put.offset else {**found.attrs, **put.attrs}
@@ -73,6 +75,11 @@ async def store_object(backend: Backend, put: Put, payload: Payload) -> str | No
         term = PERMANENT if reader.stat.leased and kind is Kind.PUT else None
         return Write(kind, digests.size, extents, True, attrs=place.attrs(version, manifest, attrs), term=term)
 
+    async def commit(extents: tuple[Extent, ...]) -> int | None:
+        if put.offset and not digests.size:
+            raise S3Error(Code.ENTITY_TOO_SMALL, "An append needs at least one byte.")
+        return await store.change(place.name, partial(decide, extents), seen, key, digests.md5.digest())
+
     # A plain put may be repeated, so it needs no key.
     key = put.invocation if put.offset is not None or put.conditions != Conditions() else ""
     seen = await store.look_before_writing(place)
@@ -81,10 +88,11 @@ async def store_object(backend: Backend, put: Put, payload: Payload) -> str | No
     except S3Error:
         if not await store.use_of(place.name, key):
             raise
-    async with backend.room_for_transfer(small=payload.is_small), store.stage(place.name, payload.pieces()) as extents:
-        if put.offset and not digests.size:
-            raise S3Error(Code.ENTITY_TOO_SMALL, "An append needs at least one byte.")
-        version = await store.change(place.name, decide, seen, key, digests.md5.digest())
+    if payload.is_small:
+        version = await commit(inline(0, await payload.whole()))
+    else:
+        async with backend.room_for_transfer(), store.stage(place.name, payload.pieces()) as extents:
+            version = await commit(extents)
     if version in etags or put.offset is None:
         return etags.get(version, f'"{digests.md5.hexdigest()}"')
     with suppress(errors.Error):

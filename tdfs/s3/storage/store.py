@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from tdfs import limits
 from tdfs.client.autocommit import AutocommitExecutor
 from tdfs.client.executor import Executor
-from tdfs.client.reading.latest import read_committed
+from tdfs.client.reading.latest import ReadJob, read_committed
 from tdfs.client.reading.listing import list_files
 from tdfs.client.reading.version import VersionReader
 from tdfs.client.session import Session
@@ -24,7 +24,7 @@ from tdfs.contents.extents import Extent
 from tdfs.entries import KeyUse, Write
 from tdfs.errors import KeyReused, NotFound, VersionMismatch
 from tdfs.net.messages import Read
-from tdfs.runtime.tasks import each, first_of
+from tdfs.runtime.tasks import first_of
 from tdfs.s3.errors import Code, S3Error
 from tdfs.s3.storage.objects import Object, Place
 
@@ -58,12 +58,11 @@ class Store:
 
     async def look_before_writing(self, place: Place) -> VersionReader:
         """Return the latest version of a file, which may be missing. Its bucket must exist."""
-
-        async def read(name: str) -> VersionReader:
-            return await self.files.latest(name, contents=False)
-
-        reader, marker = await each(read, (place.name, f"{place.bucket}/"))
-        if not (reader.stat.exists or marker.stat.exists):
+        directory = f"{place.bucket}/"
+        # The marker is read meanwhile. As a job, that costs far less than a nursery would.
+        marker = self.session.scheduler.submit(ReadJob(self.session, directory, contents=False), (directory,))
+        reader = await self.files.latest(place.name, contents=False)
+        if not (reader.stat.exists or (await marker.result()).stat.exists):
             await self.require_bucket(place.bucket)
         return reader
 
