@@ -79,6 +79,7 @@ class Gateway:
         except OSError as error:
             raise errors.ConfigError(f"cannot serve S3 on {settings.listen}: {explain(error)}") from None
         logger.info("the S3 gateway is serving %s://%s", "https" if settings.certificate else "http", settings.listen)
+        _keep_freed_memory()
         async with background() as nursery:
             nursery.start_soon(self._server.run, listeners)
             while True:
@@ -160,6 +161,14 @@ class Gateway:
         if error.code is not Code.NOT_MODIFIED:
             self._host.counts[Event.S3_REQUEST_FAILED if failed else Event.S3_REQUEST_REFUSED] += 1
         return error_response(error, id)
+
+
+def _keep_freed_memory() -> None:
+    """Keep glibc from giving the memory of each chunk back to the kernel, which then clears it again for the next.
+
+    As mallopt(3) says, it keeps twice the size of the largest block that has been freed. This one is never touched.
+    """
+    bytes(16 * limits.MIB)
 
 
 def _described(head: Head) -> str:
