@@ -14,6 +14,7 @@ PARTS = {
     "peers": "every row against every peer that is installed, beside the targets",
     "release": "today's code against the first release",
     "transfer": "a 1 GiB upload and download against the disk's synced rate",
+    "s3": "the S3 gateway against Garage, and its memory with an object of 5 GiB",
     "tls": "the cost of TLS",
     "startup": "the time that `tdfs get` takes",
     "aio": "tdfs.aio against the trio client",

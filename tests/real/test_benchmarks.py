@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import benchmarks
+from benchmarks.parts.s3 import TARGETS
 
 # These need the extra `bench`, which the tests do not install.
 NEED_OTHER_LIBRARIES = (
@@ -33,3 +34,10 @@ def test_a_short_run_gives_a_figure_for_each_row(tmp_path):
     figures = json.loads(saved.read_text())
     assert not figures["failures"]
     assert set(rows) <= figures["rows"].keys()
+
+
+def test_a_short_run_gives_the_figures_of_the_s3_gateway(tmp_path):
+    saved = tmp_path / "figures.json"
+    options = ["s3", "--rows=small,large", "--rounds=1", "--seconds=0.1", "--sizes=2", f"--json={saved}"]
+    subprocess.run([sys.executable, "-m", "benchmarks", *options], cwd=Path(__file__).parents[2], check=True)
+    assert TARGETS.keys() <= {what for what, systems in json.loads(saved.read_text()).items() if systems["tdfs"]}
