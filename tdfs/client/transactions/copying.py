@@ -4,7 +4,7 @@ The new file gets the extents of the old ones. Their chunks go from coordinator 
 client. Only the bytes of small writes, which lie in the extents themselves, pass through it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from tdfs import limits
@@ -20,12 +20,17 @@ from tdfs.entries import PERMANENT
 from tdfs.errors import ChunksGone, Exists
 from tdfs.runtime.tasks import each
 
+# Returns the attributes that a file gets under its new name. It is given the old and the new file before the move.
+MovedAttrs = Callable[[LockedFile, LockedFile], Attrs]
 
-async def move_contents(old: LockedFile, new: LockedFile, overwrite: bool, inline_limit: int) -> Receipt:
+
+async def move_contents(
+    old: LockedFile, new: LockedFile, overwrite: bool, inline_limit: int, attrs: MovedAttrs | None = None
+) -> Receipt:
     """Buffer the two writes of a rename."""
     if old is new and old.stat.exists and overwrite:
         return Receipt(old.stat.version, old.stat.size, 0)
-    receipt = await copy_contents([old], new, overwrite, old.attrs, inline_limit)
+    receipt = await copy_contents([old], new, overwrite, attrs(old, new) if attrs else old.attrs, inline_limit)
     await old.add(write_options(Kind.DELETE).write())
     return receipt
 

@@ -18,7 +18,7 @@ from tdfs.client.reading.snapshot import list_snapshot, read_contents
 from tdfs.client.reading.version import VersionReader
 from tdfs.client.scheduler import CallJob, Job, Scheduler
 from tdfs.client.session import Session
-from tdfs.client.transactions.copying import copy_contents, move_contents
+from tdfs.client.transactions.copying import MovedAttrs, copy_contents, move_contents
 from tdfs.client.transactions.directory_move import DirectoryMove
 from tdfs.client.transactions.fences import Fences
 from tdfs.client.transactions.locked_file import LockedFile
@@ -162,10 +162,12 @@ class TransactionExecutor(Executor):
         for name, write in writes.items():
             await self.apply(name, write)
 
-    async def rename(self, name: str, new_name: str, overwrite: bool) -> Receipt:
+    async def rename(self, name: str, new_name: str, overwrite: bool, attrs: MovedAttrs | None = None) -> Receipt:
+        """Each file keeps its attributes, unless `attrs` is given to choose them."""
+
         async def move_file() -> Receipt | None:
             await self._owner.join_all((name, new_name))
-            return await self._move(name, new_name, overwrite) if self._owner.locked[name].stat.exists else None
+            return await self._move(name, new_name, overwrite, attrs) if self._owner.locked[name].stat.exists else None
 
         with self.guard():  # `AutocommitExecutor.rename` calls this outside the transaction's guard.
             if not is_directory_name(name):
@@ -173,21 +175,21 @@ class TransactionExecutor(Executor):
                     raise InvalidName(f"bad name {new_name!r}: {name} is a file, so its new name cannot end in /")
                 if receipt := await self._run(move_file, tuple(dict.fromkeys((name, new_name)))):
                     return receipt
-            return await self._run(partial(self._move_directory, name, new_name, overwrite), (), Order.NEEDS_ALL)
+            return await self._run(partial(self._move_directory, name, new_name, overwrite, attrs), (), Order.NEEDS_ALL)
 
-    async def _move(self, name: str, new_name: str, overwrite: bool) -> Receipt:
+    async def _move(self, name: str, new_name: str, overwrite: bool, attrs: MovedAttrs | None) -> Receipt:
         old, new = self._owner.locked[name], self._owner.locked[new_name]
         with self._counting(new):
-            return await move_contents(old, new, overwrite, self.inline_limit(new_name))
+            return await move_contents(old, new, overwrite, self.inline_limit(new_name), attrs)
 
-    async def _move_directory(self, name: str, new_name: str, overwrite: bool) -> Receipt:
+    async def _move_directory(self, name: str, new_name: str, overwrite: bool, attrs: MovedAttrs | None) -> Receipt:
         old = name if is_directory_name(name) else f"{name}/"
         listing = partial(self._list, directories=True)
         if len(old.encode()) > limits.NAME_BYTES or not await first_of(listing(old)):
             raise not_found(name)
         await self.session.require(Feature.DIRECTORIES)
         self._owner.most_files = limits.VOTE_FILES
-        move = DirectoryMove(listing, self._join_all, partial(self._move, overwrite=overwrite))
+        move = DirectoryMove(listing, self._join_all, partial(self._move, overwrite=overwrite, attrs=attrs))
         return await move.run(old, normalise_directory(new_name), overwrite)
 
     async def _join_all(self, names: Sequence[str]) -> Mapping[str, LockedFile]:
