@@ -187,6 +187,25 @@ LOCAL_START = 60.0  # A busy machine starts many interpreters slowly.
 LOCAL_STOP = 5.0  # After this long a node is killed, which loses nothing.
 LOCAL_PORT_WAIT = 1.0  # The nodes of a run that was just killed may still be on their way out.
 
+# The mount.
+PART_BYTES = 255  # No longer part of a name is created, since programs have buffers of this size.
+LINK_BYTES = 4 * KIB  # The kernel takes only a shorter target for a symbolic link.
+UNSAVED_BYTES = 64 * 1024 * MIB  # A save is one write. Its chunks take under half of the extents that it may have.
+SAVED_RANGES = 40_000  # Its ranges, and the holes between them, take the rest. Closer ones are joined to fit.
+MOUNT_STALENESS = 1.0  # Seconds for which an attribute or a listing may be served again, counted from the request.
+MOUNT_REQUEST_BYTES = 1 * MIB  # One read or write from the kernel holds at most this much, which is its own limit.
+MOUNT_BACKGROUND_REQUESTS = 64  # The kernel's reads ahead, write-backs and releases that may be under way together.
+MOUNT_HEAD_BYTES = 128 * KIB  # A file up to this size is fetched by its `open`, and is in memory until its `close`.
+SEQUENTIAL_BYTES = 256 * KIB  # After this much in a row a reader gets whole chunks. The kernel asks for half at a time.
+READ_AHEAD_CHUNKS = 32  # All the readers of a mount together hold this many chunks in memory.
+READ_AHEAD_IDLE = 1.0  # Seconds after which an unread chunk gives way to those of another reader.
+OUTAGE_CHECK = 0.1  # Seconds between two looks at whether the calls under way can still reach a majority.
+OUTAGE_GRACE = 1.0  # Seconds without a majority before a signal ends a call. A slow sync is no outage.
+KERNEL_RETRY = 0.1  # Seconds. A thread that asks again so soon after a timeout is still in the same system call.
+SHARED_LOCK_POLL = 0.05  # Seconds between an exclusive `flock`'s looks at the shared locks that it waits for.
+OWN_DESCRIPTORS_CHECKED = 64  # A `close` looks for copies of its descriptor among this many. Shells use the lowest.
+DESCRIPTOR_CHECK = 1.0  # Seconds after which it gives that up, and saves.
+
 # Defaults that a cluster or a caller can change, and the life of a lock.
 RETENTION = 3600.0  # This is time enough to notice a bad write and read what it replaced.
 RETAINED_VERSIONS = 1000  # This bounds the history that a busy file keeps.

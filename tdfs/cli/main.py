@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 import trio
 
-from tdfs.cli import certs, cluster, familiar, files, keys, locks, members, mirror, recovery, revoke, transfers
+from tdfs.cli import certs, cluster, familiar, files, keys, locks, members, mirror, mount, recovery, revoke, transfers
 from tdfs.cli.command import StrictCommand
 from tdfs.cli.exits import Exit, Usage, complain, run_program
 from tdfs.cli.options import PATH, Target, connection_options, timeout_option
@@ -17,12 +17,12 @@ from tdfs.cluster.address import Address
 from tdfs.runtime.host import Host
 
 _S3_PORT = 7480
-_MODULES = (files, familiar, transfers, mirror, locks, cluster, members, recovery, certs, revoke, keys)
+_MODULES = (files, familiar, transfers, mirror, mount, locks, cluster, members, recovery, certs, revoke, keys)
 _SUBJECTS = {
     "Reading files": "get get-many cat stat exists ls du history listen watch",
     "Writing files": "create put append write truncate set-attrs",
     "Moving and removing files": "cp mv rm mkdir rmdir copy concat rename delete",
-    "Local files": "upload download mirror",
+    "Local files": "upload download mirror mount",
     "Locks": "lock locks",
     "Shells": "shell local help",
     "Running a cluster": "status ping log check member settings upgrade abort certs revoke keys",
