@@ -1,0 +1,37 @@
+"""Many writers on two machines append to one file."""
+
+import os
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from itertools import groupby
+
+from tdfs.limits import MIB
+from tests.mount.harness import opened, shell
+
+
+def test_every_append_lands_once_and_whole(a, b):
+    """The kernel cuts a write at page boundaries, and into pieces of 1 MiB."""
+    sizes = [1, 3000, 4096, 10_000, 10 * MIB + 1, *[5000] * 20]
+
+    def write(writer):
+        for size in sizes:
+            with opened((a, b)[writer % 2] / "log", os.O_WRONLY | os.O_APPEND | os.O_CREAT) as file:
+                assert os.write(file, bytes([writer]) * size + b"\n") == size + 1
+
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(write, range(4)))
+    records = (a / "log").read_bytes().split(b"\n")[:-1]
+    assert all(record.count(record[0]) == len(record) for record in records)
+    by_writer = groupby(sorted(records, key=lambda record: record[0]), lambda record: record[0])
+    assert {writer: list(map(len, mine)) for writer, mine in by_writer} == dict.fromkeys(range(4), sizes)
+
+
+def test_processes_that_share_a_descriptor_tear_no_line(a, b):
+    script = """
+        for log in "$A/log" "$B/log"; do
+            (for writer in 1 2 3; do (for n in $(seq 10); do /bin/echo $writer$LINE; done) & done; wait) >> "$log" &
+        done
+        wait
+    """
+    shell(script, a, A=a, B=b, LINE=(line := "x" * 3000))
+    assert Counter((b / "log").read_text().split()) == {f"{writer}{line}": 20 for writer in "123"}

@@ -1,0 +1,127 @@
+"""Mounts whose coordinators die, and mounts that die themselves."""
+
+import errno
+import os
+import signal
+import sys
+from fcntl import LOCK_EX, flock
+from pathlib import Path
+
+import pytest
+
+import tdfs.sync
+from tdfs.limits import MIB
+from tests.mount.harness import fails, opened
+from tests.real.harness import PATIENCE, eventually
+
+FOR_EVER = 100 * PATIENCE
+
+
+def waits_for_a_mount(program):
+    return "started" in program.out.decode() and Path(f"/proc/{program.pid}/stat").read_text().split()[2] in "SD"
+
+
+@pytest.mark.parametrize("fault", ["kill", "pause"])
+def test_a_lost_minority_goes_unnoticed(new_cluster, mount, fault):
+    root = mount(cluster := new_cluster()).path
+    (root / "old").write_bytes(data := os.urandom(3 * MIB))
+    with opened(root / "new", os.O_RDWR | os.O_CREAT) as file:
+        flock(file, LOCK_EX)
+        os.write(file, data)
+        getattr(cluster, fault)("c1")
+    (root / "d").mkdir()
+    (root / "new").rename(root / "d/new")
+    (root / "d").rename(root / "e")
+    other = mount(cluster).path
+    assert (other / "old").read_bytes() == (other / "e/new").read_bytes() == data
+
+
+def test_without_a_majority_calls_fail_and_a_later_save_applies_once(new_cluster, mount):
+    cluster = new_cluster()
+    root = (machine := mount(cluster, timeout=2)).path
+    flags = os.O_WRONLY | os.O_CREAT
+    with opened(root / "log", flags | os.O_APPEND) as log, opened(root / "edited", flags) as edited:
+        for file in (log, edited):
+            os.write(file, b"0")
+            os.fsync(file)
+            os.write(file, b"1")
+        # The stopped coordinators take the saves when they go on, although the mount has reported them as failed.
+        cluster.pause("c1", "c2")
+        for call in (lambda: os.fsync(log), lambda: os.fsync(edited), (root / "log").read_text):
+            with fails(errno.EIO):
+                call()
+        cluster.resume("c1", "c2")
+        with tdfs.sync.connect(cluster.seeds, timeout=PATIENCE) as fs:
+            eventually(lambda: fs.get_many(["log", "edited"]) == {"log": b"01", "edited": b"01"})
+        for file in (log, edited):
+            os.write(file, b"2")
+    assert (root / "log").read_text() == (root / "edited").read_text() == "012"
+    assert "no majority" in machine.err
+
+
+@pytest.mark.parametrize("fault", ["kill", "pause"])
+def test_a_signal_ends_a_call_that_has_no_majority(new_cluster, mount, spawn, fault):
+    root = mount(cluster := new_cluster(), timeout=FOR_EVER).path
+    program = "import os, sys; print('started', flush=True); os.listdir(sys.argv[1])"
+    getattr(cluster, fault)("c1", "c2")
+    callers = {number: spawn(sys.executable, "-uc", program, root) for number in (signal.SIGTERM, signal.SIGKILL)}
+    for number, caller in callers.items():
+        eventually(lambda: waits_for_a_mount(caller))  # noqa: B023
+        caller.send_signal(number)
+    assert [caller.wait(PATIENCE) for caller in callers.values()] == [-number for number in callers]
+    cluster.restart("c1", "c2")
+    (root / "f").write_text("back")
+
+
+def test_a_timer_s_signals_fail_no_call(a, spawn):
+    program = """if True:
+        import os, signal, sys
+        signal.signal(signal.SIGALRM, lambda *_: None)
+        signal.setitimer(signal.ITIMER_REAL, 0.001, 0.001)
+        for name in range(10):
+            os.mkdir(f"{sys.argv[1]}/{name}")
+            os.rename(f"{sys.argv[1]}/{name}", f"{sys.argv[1]}/{name}.new")
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    """
+    spawn(sys.executable, "-c", program, a).finish().ok()
+    assert len(os.listdir(a)) == 10
+
+
+def test_a_killed_mount_loses_only_what_was_not_synced(a, cluster, mount, name):
+    machine = mount(cluster, name)
+    (machine.path / "closed").write_text("closed")
+    file = os.open(machine.path / "open", os.O_WRONLY | os.O_CREAT)
+    flock(file, LOCK_EX)
+    os.write(file, b"synced")
+    os.fsync(file)
+    os.write(file, b" and lost")
+    machine.finish(signal.SIGKILL)
+    with fails(errno.ENOTCONN):
+        os.close(file)
+    assert {path.name: path.read_text() for path in a.iterdir()} == {"closed": "closed", "open": "synced"}
+    assert "fusermount3 -u" in cluster.tdfs("mount", name, machine.path).failed(2)
+    with opened(a / "open", os.O_RDONLY) as file:
+        flock(file, LOCK_EX)
+
+
+def test_an_open_file_stays_readable_after_its_history_is_trimmed(new_cluster, mount):
+    cluster = new_cluster(retention=0.1, timing={"listener_lag": 0.1, "gc_interval": 0.05})
+    root = mount(cluster).path
+    with tdfs.sync.connect(cluster.seeds, timeout=PATIENCE) as fs:
+        for part in ("open", "witness"):
+            fs.create(part, data := os.urandom(2 * MIB) if part == "witness" else b"x" * 2 * MIB)
+        with opened(root / "open", os.O_RDONLY) as file:
+            (root / "open").unlink()
+            fs.put("witness", data[:1])
+            eventually(lambda: len(list(fs.history("witness"))) == 1)
+            assert os.read(file, 3 * MIB) == b"x" * 2 * MIB
+
+
+def test_a_full_local_disk_fails_the_write_and_names_the_cause(cluster, mount, name):
+    machine = mount(cluster, name, program=("prlimit", f"--fsize={MIB}", sys.executable, "-m", "tdfs"))
+    with opened(machine.path / "f", os.O_WRONLY | os.O_CREAT) as file:
+        os.write(file, b"x" * MIB)
+        with fails(errno.ENOSPC):
+            os.write(file, b"y")
+    assert (machine.path / "f").stat().st_size == MIB
+    assert "cannot keep unsaved bytes in" in machine.err
