@@ -24,6 +24,7 @@ PARTS = {
     "listings": "listings, listeners and backups after 20,000 deletes, and beside a large directory",
     "bulk": "fsspec's calls on 300 small files, against `upload`",
     "copy": "a copy of 1 GiB within a group and between groups, against an upload",
+    "mount": "a mount against the command line, and beside `rclone mount` if that is installed",
     "migration": "the migration of a store of the first release that has 1,000,000 files",
     "slow": "eight clients on the same files against one, with 1 ms to 1 s added to each sync",
     "atomic": "transactions of 1,000 and 10,000 files, killed owners, and an overload",

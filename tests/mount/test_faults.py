@@ -12,6 +12,7 @@ import pytest
 import tdfs.sync
 from tdfs.limits import MIB
 from tests.mount.harness import fails, opened
+from tests.real.files.tools import HASTY
 from tests.real.harness import PATIENCE, eventually
 
 FOR_EVER = 100 * PATIENCE
@@ -45,18 +46,47 @@ def test_without_a_majority_calls_fail_and_a_later_save_applies_once(new_cluster
             os.write(file, b"0")
             os.fsync(file)
             os.write(file, b"1")
-        # The stopped coordinators take the saves when they go on, although the mount has reported them as failed.
         cluster.pause("c1", "c2")
         for call in (lambda: os.fsync(log), lambda: os.fsync(edited), (root / "log").read_text):
             with fails(errno.EIO):
                 call()
         cluster.resume("c1", "c2")
-        with tdfs.sync.connect(cluster.seeds, timeout=PATIENCE) as fs:
-            eventually(lambda: fs.get_many(["log", "edited"]) == {"log": b"01", "edited": b"01"})
+        cluster.wait_ready()
         for file in (log, edited):
             os.write(file, b"2")
     assert (root / "log").read_text() == (root / "edited").read_text() == "012"
     assert "no majority" in machine.err
+
+
+LOSING_A_REPLY = """if True:
+    from tdfs.cli.main import main
+    from tdfs.client.autocommit import AutocommitExecutor
+    from tdfs.errors import OutcomeUnknown
+
+    apply, written = AutocommitExecutor.apply, set()
+
+    async def lose_first_reply(self, name, write):
+        receipt = await apply(self, name, write)
+        if name not in written:
+            written.add(name)
+            raise OutcomeUnknown("the reply was lost")
+        return receipt
+
+    AutocommitExecutor.apply = lose_first_reply
+    main()
+"""
+
+
+def test_a_save_that_applied_unknown_to_the_mount_is_no_conflict_and_is_not_repeated(cluster, mount, fs, name):
+    root = mount(cluster, name, program=(sys.executable, "-c", LOSING_A_REPLY)).path
+    for part, flags in {"append": os.O_APPEND, "end": 0, "truncate": os.O_TRUNC}.items():
+        fs.create(f"{name}/{part}", "0")
+        with opened(root / part, os.O_WRONLY | flags) as file:
+            os.pwrite(file, b"1", 1)
+            with fails(errno.EIO):
+                os.fsync(file)
+            os.pwrite(file, b"2", 2)
+        assert fs.get(f"{name}/{part}") == (b"\x0012" if part == "truncate" else b"012")
 
 
 @pytest.mark.parametrize("fault", ["kill", "pause"])
@@ -105,14 +135,14 @@ def test_a_killed_mount_loses_only_what_was_not_synced(a, cluster, mount, name):
 
 
 def test_an_open_file_stays_readable_after_its_history_is_trimmed(new_cluster, mount):
-    cluster = new_cluster(retention=0.1, timing={"listener_lag": 0.1, "gc_interval": 0.05})
+    cluster = new_cluster(twopc=0, retention=0, timing=HASTY)
     root = mount(cluster).path
     with tdfs.sync.connect(cluster.seeds, timeout=PATIENCE) as fs:
-        for part in ("open", "witness"):
-            fs.create(part, data := os.urandom(2 * MIB) if part == "witness" else b"x" * 2 * MIB)
+        fs.create("open", b"x" * 2 * MIB)
+        fs.create("witness")
         with opened(root / "open", os.O_RDONLY) as file:
             (root / "open").unlink()
-            fs.put("witness", data[:1])
+            fs.put("witness", "replaced")
             eventually(lambda: len(list(fs.history("witness"))) == 1)
             assert os.read(file, 3 * MIB) == b"x" * 2 * MIB
 

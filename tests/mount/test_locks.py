@@ -26,11 +26,7 @@ def can_lock(file, kind=LOCK_EX):
 
 
 def has_waiter(cluster, name):
-    return any(it["name"] == lock_name(name) and it["waiters"] for it in cluster_locks(cluster))
-
-
-def cluster_locks(cluster):
-    return [json.loads(line) for line in cluster.tdfs("locks", "--json").ok().splitlines()]
+    return any(lock["waiters"] for lock in json.loads(cluster.tdfs("locks", lock_name(name), "--json").ok()))
 
 
 @pytest.mark.parametrize("far", [True, False], ids=["two machines", "one machine"])

@@ -28,10 +28,11 @@ def tree(tmp_path):
         path = root / random.choice(["src", "src/deep/er", "with space", "."]) / f"file {number} é"
         path.write_bytes(random.randbytes(random.choice([0, 10, 5000, 100_000])))
         path.chmod(random.choice([0o644, 0o755, 0o444, 0o600]))
-        os.utime(path, ns=(0, random.randrange(10**18)))
     (root / "large").write_bytes(random.randbytes(3 * MIB))
     (root / "src/link").symlink_to("../large")
     (root / "dangling").symlink_to("nowhere")
+    for path in root.rglob("*"):
+        os.utime(path, ns=(0, random.randrange(10**18)), follow_symlinks=False)
     return root
 
 
@@ -55,7 +56,7 @@ def test_rsync_finds_nothing_to_do_on_the_other_machine(a, b, tree):
     need("rsync")
     shell('rsync -a "$TREE/" copy', a, TREE=tree)
     assert shell('rsync -aic "$TREE/" copy', b, TREE=tree) == ""
-    shell("echo more >> large; rm -r src/deep", tree)
+    shell("echo more >> large; rm -r src/deep; touch -d 2020-01-01 src", tree)
     shell('rsync -a --delete --inplace --no-whole-file "$TREE/" copy', b, TREE=tree)
     assert shell(DESCRIBE, a / "copy") == shell(DESCRIBE, tree)
 
