@@ -14,6 +14,7 @@ from typing import Any
 import trio
 
 from tdfs import limits
+from tdfs.mount.calls import interruptible
 from tdfs.mount.changes import change_directory, change_file
 from tdfs.mount.descriptors import will_close_again
 from tdfs.mount.failures import Failure
@@ -44,21 +45,18 @@ class FileCalls:
         self._numbers = count(1)
 
     async def open(self, request: Request) -> bytes:
-        """Open the latest version, although the kernel may have found the node in its cache of names.
-
-        After `ESTALE` the kernel looks the whole path up again, and opens what it finds. It does so only once. That
-        lookup has begun during the caller's `open`, so its result is recent enough, and is not checked again.
-        """
+        """Open the latest version, although the kernel may have found the node in its cache of names."""
         file, (flags,) = self._tree.file(request.node), protocol.OPEN_IN.unpack_from(request.body)
-        if request.pid in self._tree.reopening or file.unlinked:
-            self._tree.reopening.discard(request.pid)
+        if flags & (os.O_ACCMODE | os.O_TRUNC):
+            self._tree.context.executor.session.peers.require_writing(file.name)  # Or only the save would fail.
+        if self._tree.reopening.take(request.pid) == file.name or file.unlinked:
             return await self._open(request, file, flags)
         wanted = flags & (os.O_ACCMODE | os.O_TRUNC) in (os.O_RDONLY, os.O_RDWR) and not file.handles
         small = file.size <= limits.MOUNT_HEAD_BYTES
         async with self._tree.gate.using(lambda: file.name) as name:
             reader = await self._tree.context.executor.latest(name, contents=wanted and small)
-        if not file.attached or reader.name != file.stored.name or reader.version > file.stored.stat.version:
-            self._tree.reopening.add(request.pid)
+        if not file.attached or name != file.stored.name or reader.version > file.stored.stat.version:
+            self._tree.reopening.expect(request.pid, file.name)
             raise Failure(errno.ESTALE)
         if wanted:
             file.source.offer(reader)
@@ -168,13 +166,30 @@ class FileCalls:
             return b""
         if self._locks.holds(handle):
             try:
+                await self._collect_mapped(handle.file)
                 await self._save_own(handle)
             finally:
                 await self._locks.release(handle)
-        if kind != fcntl.F_UNLCK:
-            async with self._locks.taking(handle, exclusive=exclusive, wait=request.opcode == protocol.Opcode.SETLKW):
-                await self._catch_up(handle.file)
+        if kind == fcntl.F_UNLCK:
+            return b""
+        try:
+            await self._lock(handle, exclusive, wait=False)
+        except Failure as failure:
+            if failure.code != errno.EAGAIN or request.opcode != protocol.Opcode.SETLKW:
+                raise
+            with interruptible():
+                await self._lock(handle, exclusive, wait=True)
         return b""
+
+    async def _lock(self, handle: Handle, exclusive: bool, *, wait: bool) -> None:
+        async with self._locks.taking(handle, exclusive=exclusive, wait=wait):
+            await self._collect_mapped(handle.file)
+            await self._catch_up(handle.file)
+
+    async def _collect_mapped(self, file: File) -> None:
+        """Get what has been written to mappings into the draft. The kernel sends those pages before it drops them."""
+        if any(handle.reads and handle.writes for handle in file.handles):
+            await self._device.drop_pages(file.id)
 
     async def _catch_up(self, file: File) -> None:
         async with self._changing(file):

@@ -36,12 +36,9 @@ class NameCalls:
     async def lookup(self, request: Request) -> bytes:
         """The kernel does not remember a missing name, so a new file is found at once."""
         parent, (raw,) = self._tree.directory(request.node), request.names()
-        try:
+        with self._tree.reopening.looking(request.pid):
             if not (node := await self._tree.look_up(parent, names.part_to_find(parent.prefix, raw))):
                 raise names.missing(raw)
-        except BaseException:
-            self._tree.reopening.discard(request.pid)  # No OPEN will follow.
-            raise
         return self._tree.entry(node)
 
     async def readlink(self, request: Request) -> bytes:

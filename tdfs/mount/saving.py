@@ -80,7 +80,9 @@ async def _rebase(file: File, draft: Draft) -> None:
 async def _upload_draft(upload: Upload, file: File, draft: Draft) -> list[Write]:
     """Send the bytes that have changed, and return the writes that make the draft of its base."""
     base, size, kept = file.stored.stat.size, draft.size, draft.kept
-    spans = list(draft.written.joined(limits.SAVED_RANGES))
+    if (ranges := draft.written.joined(limits.SAVED_RANGES)).total > limits.UNSAVED_BYTES:
+        raise Failure(errno.EFBIG, f"{file.name} was not saved: its {len(draft.written)} changes lie too far apart")
+    spans = list(ranges)
     if not kept:
         return [Write(Kind.PUT, size, await _upload(upload, file, spans, size))]
     if kept == base and (not spans or spans[0].start >= base):
@@ -135,6 +137,7 @@ async def _append(file: File, draft: Draft, stop: int) -> None:
         try:
             receipt = await executor.apply(file.name, write)
         except NotFound:
+            draft.append_in_doubt = None
             raise _conflict(file, "removed or renamed") from None
     if base.name == file.name and receipt.version == base.stat.version + 1:
         latest, show = Stored.of(base.name, stat_after(base.stat, write), base.attrs), file.adopt

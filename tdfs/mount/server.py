@@ -4,13 +4,13 @@ import errno
 import logging
 import math
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass, field
 
 import trio
 
 from tdfs import limits
 from tdfs.client.session import Session
 from tdfs.errors import Error, Unavailable
+from tdfs.mount.calls import Call, current_call
 from tdfs.mount.failures import Failure, failure_of
 from tdfs.mount.fuse import protocol
 from tdfs.mount.fuse.device import Device
@@ -27,14 +27,6 @@ _REPEATABLE = frozenset(
 ) | {Opcode.SETLKW}
 # When one of these fails, the kernel tries once more before it tells the caller.
 _TRIED_TWICE = frozenset((Opcode.LOOKUP, Opcode.READ))
-
-
-@dataclass(eq=False, slots=True)
-class Call:
-    request: Request
-    began: float
-    scope: trio.CancelScope = field(default_factory=trio.CancelScope)
-    interrupted: bool = False  # Its caller has had a signal.
 
 
 class Server:
@@ -70,16 +62,16 @@ class Server:
                 for node, lookups in protocol.FORGET_ONE.iter_unpack(request.body[protocol.BATCH_FORGET_IN.size :]):
                     self._forget(node, lookups)
             elif request.opcode == Opcode.INTERRUPT:
-                self._interrupt(request.number())
+                if interrupted := self._calls.get(request.number()):
+                    interrupted.interrupt()
             else:
                 self._device.reply(request, errno.ENOSYS)  # The kernel then does without, and does not ask again.
 
     async def finish(self) -> None:
-        """Wait for the calls that are under way now, such as saves. A wait for a lock is ended instead."""
+        """Wait for the calls that are under way now, such as saves. Those that a signal would end are ended."""
         calls = list(self._calls.values())
         for call in calls:
-            if call.request.opcode == Opcode.SETLKW:
-                call.scope.cancel()
+            call.interrupt()
         while any(call.request.unique in self._calls for call in calls):
             await self._idle.wait()
 
@@ -105,23 +97,18 @@ class Server:
         request = call.request
         if self._timed_out and request.opcode in _TRIED_TWICE and self._has_just_timed_out(call):
             raise Failure(errno.EIO)
+        current_call.set(call)
         with call.scope:
             return await handler(request)
         if call.interrupted and request.opcode in _REPEATABLE:
             raise Failure(errno.EINTR)
-        if call.interrupted or request.opcode == Opcode.SETLKW:
+        if call.interrupted:
             raise Failure(errno.EIO, "a call was interrupted, and may or may not have taken effect")
         raise Unavailable(f"a call has failed: {self._session.peers.everyone.trouble()}")
 
     def _has_just_timed_out(self, call: Call) -> bool:
         self._timed_out = {pid: at for pid, at in self._timed_out.items() if call.began - at < limits.KERNEL_RETRY}
         return call.request.pid in self._timed_out and not all(self._heard())
-
-    def _interrupt(self, unique: int) -> None:
-        if call := self._calls.get(unique):
-            call.interrupted = True
-            if call.request.opcode == Opcode.SETLKW:
-                call.scope.cancel()
 
     async def _watch(self) -> None:
         """A call times out by itself, but one that is queued behind others would first wait for their timeouts."""

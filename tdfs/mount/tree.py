@@ -11,6 +11,7 @@ from tdfs.mount.fuse.protocol import ROOT, entry_reply
 from tdfs.mount.gate import Gate
 from tdfs.mount.namespace import Move
 from tdfs.mount.nodes import Context, Directory, Node
+from tdfs.mount.reopening import Reopening
 from tdfs.mount.stored import Stored, find, read_latest
 
 
@@ -22,7 +23,7 @@ class Tree:
         self.gate = Gate()
         self.root = Directory(context, ROOT, None, prefix, Stored.of(prefix, Stat(), ()))
         self.open_files: dict[File, None] = {}
-        self.reopening: set[int] = set()  # The threads whose `open` has been told `ESTALE`, and so looks again.
+        self.reopening = Reopening()
         self._nodes: dict[int, Node] = {ROOT: self.root}
         # `descriptors.py` knows a file by its number alone, so the numbers should differ from those of other mounts.
         self._ids = count(context.executor.session.host.random.randrange(2**30, 2**31))

@@ -72,6 +72,10 @@ class Mount(Program):
             super().close()
 
 
+def ls(directory):
+    return sorted(path.name for path in directory.iterdir())
+
+
 def is_mounted(path):
     return f" {path} " in Path("/proc/self/mounts").read_text()
 

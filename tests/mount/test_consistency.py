@@ -10,7 +10,7 @@ from random import Random
 import pytest
 
 from tdfs.limits import MIB
-from tests.mount.harness import fails, opened
+from tests.mount.harness import fails, ls, opened
 from tests.real.harness import PATIENCE, eventually
 
 
@@ -36,6 +36,18 @@ def test_an_open_sees_a_file_that_has_taken_the_place_of_a_link(a, b):
     assert (b / "f").read_text() == "new"
 
 
+def test_an_open_that_has_found_a_directory_leaves_the_next_one_no_less_careful(a, b):
+    (a / "f").write_text("old")
+    (a / "g").write_text("old")
+    assert (b / "f").read_text() == (b / "g").read_text()
+    (a / "f").unlink()
+    (a / "f").mkdir()
+    (a / "g").write_text("newer")
+    with fails(errno.EISDIR):
+        (b / "f").read_text()
+    assert (b / "g").read_text() == "newer"
+
+
 def test_attributes_and_listings_catch_up_without_an_open(a, b):
     (a / "f").write_text("x")
     assert (b / "f").stat().st_size == 1
@@ -43,7 +55,7 @@ def test_attributes_and_listings_catch_up_without_an_open(a, b):
     (a / "f").chmod(0o600)
     eventually(lambda: ((it := (b / "f").stat()).st_size, it.st_mode & 0o777) == (3, 0o600))
     (a / "g").mkdir()
-    assert sorted(os.listdir(b)) == ["f", "g"]
+    assert ls(b) == ["f", "g"]
 
 
 @pytest.mark.parametrize("end", [os.fsync, lambda file: None], ids=["fsync", "close"])
@@ -129,7 +141,7 @@ def test_a_save_over_a_changed_version_fails(a, b, fs, name, machines, change):
         case "replace":
             (a / "other").rename(a / "f")
     before = list(fs.list(f"{name}/"))
-    os.listdir(b)  # News of the change must not make the handle forget what it has opened.
+    ls(b)  # News of the change must not make the handle forget what it has opened.
     os.write(file, b"LOST")
     with fails(errno.ESTALE):
         os.fsync(file)
@@ -191,7 +203,7 @@ def test_appends_follow_a_rename_on_their_own_machine(a, b):
             other.write("1")
         assert (a / "log").read_text() == "01"
         (a / "log").rename(a / "log.1")
-    assert (os.listdir(b), (b / "log.1").read_text()) == (["log.1"], "012")
+    assert (ls(b), (b / "log.1").read_text()) == (["log.1"], "012")
 
 
 def test_a_file_that_is_renamed_before_its_close_never_shows_empty(a, b):
@@ -211,7 +223,7 @@ def test_an_open_file_moves_with_its_directory(a, b):
         os.write(file, b"n")
         (a / "d").rename(a / "e")
         assert (b / "e/f").read_text() == "old"
-    assert ((b / "e/f").read_text(), os.listdir(b)) == ("nld", ["e"])
+    assert ((b / "e/f").read_text(), ls(b)) == ("nld", ["e"])
 
 
 def race(*functions):
@@ -250,7 +262,7 @@ def test_two_directories_are_never_merged_by_a_race_for_one_name(a, b):
             (a / side / side).touch()
         results = race(lambda: (a / "x").rename(a / f"{turn}"), lambda: (b / "y").rename(b / f"{turn}"))  # noqa: B023
         assert sorted(results) == [0, errno.ENOTEMPTY]
-        assert os.listdir(a / f"{turn}") == ["xy"[results.index(0)]]
+        assert ls(a / f"{turn}") == ["xy"[results.index(0)]]
 
 
 @pytest.mark.parametrize("how", ["rename", "rmdir"])

@@ -11,7 +11,7 @@ import pytest
 
 import tdfs.sync
 from tdfs.limits import MIB
-from tests.mount.harness import fails, opened
+from tests.mount.harness import fails, ls, opened
 from tests.real.files.tools import HASTY
 from tests.real.harness import PATIENCE, eventually
 
@@ -105,16 +105,18 @@ def test_a_signal_ends_a_call_that_has_no_majority(new_cluster, mount, spawn, fa
 
 def test_a_timer_s_signals_fail_no_call(a, spawn):
     program = """if True:
-        import os, signal, sys
+        import ctypes, fcntl, os, signal, sys
+        flock, file = ctypes.CDLL(None).flock, os.open(f"{sys.argv[1]}/lock", os.O_CREAT)  # Python's own would retry.
         signal.signal(signal.SIGALRM, lambda *_: None)
         signal.setitimer(signal.ITIMER_REAL, 0.001, 0.001)
         for name in range(10):
             os.mkdir(f"{sys.argv[1]}/{name}")
             os.rename(f"{sys.argv[1]}/{name}", f"{sys.argv[1]}/{name}.new")
+            assert flock(file, fcntl.LOCK_EX) == flock(file, fcntl.LOCK_UN) == 0
         signal.setitimer(signal.ITIMER_REAL, 0)
     """
     spawn(sys.executable, "-c", program, a).finish().ok()
-    assert len(os.listdir(a)) == 10
+    assert len(ls(a)) == 11
 
 
 def test_a_killed_mount_loses_only_what_was_not_synced(a, cluster, mount, name):

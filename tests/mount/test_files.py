@@ -12,13 +12,13 @@ import pytest
 
 from tdfs import limits
 from tdfs.limits import MIB
-from tests.mount.harness import fails, opened
+from tests.mount.harness import fails, ls, opened
 from tests.real.harness import eventually
 
 
 def fresh_stat(path):
     """A listing brings the attributes as they are now."""
-    os.listdir(path.parent)
+    ls(path.parent)
     return path.lstat()
 
 
@@ -87,14 +87,14 @@ def test_a_file_that_is_unlinked_while_open_stays_usable(a, b):
         assert (os.fstat(file).st_nlink, os.fstat(file).st_mode & 0o777) == (0, 0o600)
         with opened(f"/proc/self/fd/{file}", os.O_RDONLY) as again:
             assert os.pread(again, 2, MIB) == b"yy"
-    assert (os.listdir(a), (a / "f").read_text()) == (["f"], "another")
+    assert (ls(a), (a / "f").read_text()) == (["f"], "another")
 
 
 def test_metadata_reaches_another_machine_and_survives_renames(a, b):
     (a / "d/empty").mkdir(0o700, parents=True)
     (a / "d/f").write_text("x")
     (a / "d/f").chmod(0o4751)
-    os.symlink(b"../\xff%41 target", a / "d/link")
+    (a / "d/link").symlink_to(os.fsdecode(b"../\xff%41 target"))
     for part in ("f", "link", "empty"):
         os.utime(a / "d" / part, ns=(-5, 1_234_567_890_123_456_789), follow_symlinks=False)
     (a / "d/f").rename(a / "d/g")
@@ -103,7 +103,7 @@ def test_metadata_reaches_another_machine_and_survives_renames(a, b):
     modes = {"g": "-rwsr-x--x", "link": "lrwxrwxrwx", "empty": "drwx------"}
     assert {part: stat.filemode(it.st_mode) for part, it in found.items()} == modes
     assert {(it.st_atime_ns, it.st_mtime_ns) for it in found.values()} == {(-5, 1_234_567_890_123_456_789)}
-    assert os.readlink(bytes(b / "e/link")) == b"../\xff%41 target"
+    assert bytes((b / "e/link").readlink()) == b"../\xff%41 target"
 
 
 def test_a_time_that_is_set_before_the_close_is_saved_with_the_contents(a, b):
@@ -126,7 +126,7 @@ def test_a_stored_time_ends_with_the_contents_that_it_was_set_for(a, fs, name):
 def test_a_link_outlasts_a_move_by_another_front_but_not_new_contents(a, fs, name):
     (a / "link").symlink_to("abc")
     fs.rename(f"{name}/link", f"{name}/moved")
-    assert os.readlink(a / "moved") == "abc"
+    assert str((a / "moved").readlink()) == "abc"
     (a / "moved").rename(a / "again")
     assert stat.S_ISLNK(fresh_stat(a / "again").st_mode)
     fs.put(f"{name}/again", "xyz")
@@ -154,7 +154,7 @@ def test_a_file_whose_attributes_are_full_can_be_saved_and_renamed(a, fs, name):
 def test_an_implied_directory_outlasts_its_last_name(a, b, fs, name, how):
     (fs.mkdir if how == "rmdir" else fs.create)(f"{name}/d/last")
     getattr(a / "d/last", how)(*[a / "elsewhere"] * (how == "rename"))
-    assert os.listdir(b / "d") == []
+    assert ls(b / "d") == []
     (a / "d").rmdir()
 
 
@@ -167,7 +167,7 @@ def test_what_a_mount_cannot_store_is_refused(a):
             os.mknod(a / "g", kind | 0o600, os.makedev(1, 3))
     with fails(errno.EOPNOTSUPP):
         os.setxattr(a / "f", "user.colour", b"red")
-    assert os.listdir(a) == ["f"]
+    assert ls(a) == ["f"]
 
 
 def test_a_rename_may_be_told_not_to_replace_but_cannot_exchange(a):
@@ -178,7 +178,7 @@ def test_a_rename_may_be_told_not_to_replace_but_cannot_exchange(a):
     (a / "f").touch()
     (a / "d").mkdir()
     assert [rename("f", "d", 1), rename("f", "d", 2)] == [errno.EEXIST, errno.EINVAL]
-    assert [rename("f", "g", 1), rename("d", "e", 1), sorted(os.listdir(a))] == [0, 0, ["e", "g"]]
+    assert [rename("f", "g", 1), rename("d", "e", 1), ls(a)] == [0, 0, ["e", "g"]]
 
 
 @pytest.mark.parametrize("part", [unicodedata.normalize("NFD", "é").encode(), b"\xff", b"a\nb", b"\xc2\x85"])
@@ -190,7 +190,7 @@ def test_a_name_that_tdfs_would_change_or_refuse_is_not_created(a, machines, par
     for make in (os.mkdir, os.mknod, lambda path: (a / "é").rename(os.fsdecode(path))):
         with fails(errno.EINVAL):
             make(path)
-    assert os.listdir(a) == ["é"]
+    assert ls(a) == ["é"]
     assert "cannot create" in machines[0].err
 
 
@@ -199,7 +199,7 @@ def test_a_long_part_is_served_but_not_created(a, fs, name):
     with fails(errno.ENAMETOOLONG):
         (a / ("x" * 256)).touch()
     fs.create(f"{name}/{(part := 'y' * (limits.NAME_BYTES - len(name) - 1))}", "long")
-    assert sorted(os.listdir(a)) == ["x" * 255, part]
+    assert ls(a) == ["x" * 255, part]
     (a / part).rename(a / "short")
     assert (a / "short").read_text() == "long"
 
@@ -220,13 +220,13 @@ def test_a_whole_name_is_limited_too(a, name):
 
 def test_the_longest_link_is_kept(a, b):
     (a / "link").symlink_to("t" * 4095)
-    assert os.readlink(b / "link") == "t" * 4095
+    assert str((b / "link").readlink()) == "t" * 4095
 
 
 def test_a_file_hides_a_directory_of_the_same_name(a, fs, name, machines):
     for part in ("x", "x.txt", "x/inner"):
         fs.create(f"{name}/{part}", part)
-    assert (sorted(os.listdir(a)), (a / "x").read_text()) == (["x", "x.txt"], "x")
+    assert (ls(a), (a / "x").read_text()) == (["x", "x.txt"], "x")
     assert f"the directory {name}/x/ is not shown" in machines[0].err
     (a / "x").unlink()
     assert (a / "x/inner").read_text() == "x/inner"

@@ -12,6 +12,7 @@ from random import Random
 import pytest
 
 from tdfs.limits import KIB, MIB
+from tests.mount.harness import ls
 
 SEEDS = range(int(os.environ.get("MOUNT_SEEDS", "4")))
 ROUNDS, CALLS = 4, 120
@@ -95,7 +96,7 @@ class Side:
         return (self.root / path).read_bytes()
 
     def listdir(self, path):
-        return sorted(os.listdir(self.root / path))
+        return ls(self.root / path)
 
     def call(self, method, *arguments):
         try:

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import mmap
 import os
 import signal
 import sys
@@ -11,7 +12,7 @@ from fcntl import LOCK_EX, LOCK_NB, LOCK_SH, LOCK_UN, flock
 import pytest
 
 from tdfs.mount.locks import lock_name
-from tests.mount.harness import fails, need, opened, shell
+from tests.mount.harness import fails, ls, need, opened, shell
 from tests.real.harness import eventually
 
 FLAGS = os.O_RDWR | os.O_CREAT
@@ -110,8 +111,8 @@ def test_a_lock_holds_between_mounts_of_different_prefixes_and_shows_in_neither(
     with opened(a / "f", FLAGS) as first, opened(inner / "f", os.O_RDONLY) as second:
         flock(first, LOCK_EX)
         assert not can_lock(second, LOCK_SH)
-        assert os.listdir(inner) == ["f"]
-        assert ".flock" not in os.listdir(a.parent)
+        assert ls(inner) == ["f"]
+        assert ".flock" not in ls(a.parent)
         with fails(errno.EINVAL):
             (a.parent / ".flock").mkdir()
 
@@ -134,3 +135,14 @@ def test_nothing_is_saved_under_a_lock_that_is_lost(a, fs, name):
         os.close(file)
     eventually(lambda: (a / "f").read_bytes() == b"x" * before.size)
     assert fs.stat(f"{name}/f") == before
+
+
+def test_a_mapping_that_is_changed_under_a_lock_is_saved_by_the_unlock(a, b):
+    (a / "f").write_bytes(bytes(1))
+    with opened(a / "f", FLAGS) as first, opened(b / "f", FLAGS) as second:
+        with mmap.mmap(first, 0) as one, mmap.mmap(second, 0) as other:
+            for file, mapping in [(first, one), (second, other)] * 2:
+                flock(file, LOCK_EX)
+                mapping[0] += 1
+                flock(file, LOCK_UN)
+    assert (a / "f").read_bytes() == bytes([4])

@@ -8,7 +8,7 @@ from random import Random
 import pytest
 
 from tdfs.limits import MIB
-from tests.mount.harness import need, shell
+from tests.mount.harness import ls, need, shell
 
 GIT = {
     "GIT_CONFIG_GLOBAL": os.devnull,
@@ -90,7 +90,7 @@ def test_a_reader_never_misses_a_file_that_an_editor_saves_by_rename(a, b, spawn
         seen.append(int(lines[0]))
     editor.finish().ok()
     assert seen == sorted(seen)
-    assert ((b / "f").read_text(), (b / "f").stat().st_mode & 0o777, os.listdir(b)) == ("15\n" * 20_000, 0o640, ["f"])
+    assert ((b / "f").read_text(), (b / "f").stat().st_mode & 0o777, ls(b)) == ("15\n" * 20_000, 0o640, ["f"])
 
 
 @pytest.mark.parametrize(
