@@ -10,9 +10,10 @@ MICROMAMBA_CREATE := micromamba create --quiet --yes --override-channels --chann
 LONG := tests/real/faults tests/real/members tests/real/backup tests/real/upgrade tests/real/s3 \
 	tests/real/test_examples.py tests/real/test_transfers.py tests/real/test_availability.py tests/real/security/test_first_release.py \
 	tests/sim/test_simulator.py tests/sim/test_slow_rounds.py tests/sim/test_slow_disk_stories.py \
-	tests/sim/test_large_transactions.py $(wildcard tests/store/test_*_damage.py)
+	tests/sim/test_large_transactions.py $(wildcard tests/store/test_*_damage.py) \
+	$(filter-out %/test_draft.py %/test_files.py,$(wildcard tests/mount/test_*.py))
 # `make check` leaves these tests to `make test`, because they start processes or take long.
-NOT_QUICK := tests/real tests/fronts tests/formats tests/smoke tests/sim tests/admin/test_certs.py \
+NOT_QUICK := tests/real tests/mount tests/fronts tests/formats tests/smoke tests/sim tests/admin/test_certs.py \
 	tests/admin/test_reinstate.py tests/consistency/test_workloads.py $(wildcard tests/store/test_*_damage.py)
 
 OLD_SQLITE := .venv/sqlite-3.34
@@ -82,7 +83,7 @@ bench: .venv/.bench
 	@$(BIN)/python -m benchmarks $(ARGS)
 
 bench-reports: .venv/.run
-	@for part in release startup transfer tls aio entries files listings bulk copy migration slow atomic limits coordinators endurance; do \
+	@for part in release startup transfer tls aio entries files listings bulk copy mount migration slow atomic limits coordinators endurance; do \
 		printf '\n## %s\n\n' $$part; $(BIN)/python -m benchmarks $$part $(ARGS) || exit; done
 
 bench-storage: .venv/.run

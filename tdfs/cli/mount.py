@@ -21,7 +21,7 @@ class Complaints(logging.Handler):
         complain(self.format(record))
 
 
-@command("mount", "mkdir -p ~/shared\ntdfs mount / ~/shared", strict=True)
+@command("mount", "mkdir -p shared\ntdfs mount / shared", strict=True)
 @click.argument("prefix", shell_complete=completion.names)
 @click.argument("directory", metavar="DIR", shell_complete=completion.paths)
 @click.option("--read-only", is_flag=True, help="Refuse every change.")

@@ -140,9 +140,11 @@ def test_nothing_is_saved_under_a_lock_that_is_lost(a, fs, name):
 def test_a_mapping_that_is_changed_under_a_lock_is_saved_by_the_unlock(a, b):
     (a / "f").write_bytes(bytes(1))
     with opened(a / "f", FLAGS) as first, opened(b / "f", FLAGS) as second:
-        with mmap.mmap(first, 0) as one, mmap.mmap(second, 0) as other:
-            for file, mapping in [(first, one), (second, other)] * 2:
-                flock(file, LOCK_EX)
-                mapping[0] += 1
-                flock(file, LOCK_UN)
+        mappings = {file: mmap.mmap(file, 0) for file in (first, second)}
+        for file in [first, second] * 2:
+            flock(file, LOCK_EX)
+            mappings[file][0] += 1
+            flock(file, LOCK_UN)
+        for mapping in mappings.values():
+            mapping.close()
     assert (a / "f").read_bytes() == bytes([4])

@@ -42,7 +42,7 @@ def test_the_example_cluster_forms_where_clients_look_by_default(new_cluster):
 
 # These examples need what only an operator has: a backup, a transaction's id, a damaged data directory or TLS.
 OPERATORS = {"abort", "restore", "recover", "reinstate", "revoke"}
-ENDLESS = {"listen", "watch", "mirror", "local"}
+ENDLESS = {"listen", "watch", "mirror", "mount", "local"}
 
 
 @pytest.fixture(scope="module")
