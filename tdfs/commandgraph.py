@@ -35,11 +35,11 @@ class Command(Generic[T]):
 
     __slots__ = ("blockers", "files", "followers", "job", "order", "state")
 
-    def __init__(self, job: T, files: tuple[Hashable, ...], order: Order) -> None:
+    def __init__(self, job: T, files: tuple[Hashable, ...], order: Order, state: State = State.WAITING) -> None:
         self.job = job
         self.files = files
         self.order = order
-        self.state = State.WAITING
+        self.state = state
         self.blockers = 0  # Direct predecessors that have not ended.
         self.followers: list[Command[T]] = []
 
@@ -84,6 +84,24 @@ class CommandGraph(Generic[T]):
         self._unfinished += 1
         if not command.blockers:
             self._ready.append(command)
+        return command
+
+    def start(self, job: T, files: tuple[Hashable, ...], order: Order = Order.FILES) -> Command[T] | None:
+        """Add a command and start it, if it has nothing to wait for and is not doomed. Otherwise add nothing.
+
+        Most commands are like that, and this costs them less than `add` and `take`.
+        """
+        if self._barrier or (self._unfinished and (order is not Order.FILES or self._last.keys() & files)):
+            return None
+        command = Command(job, files or (object(),), order, State.RUNNING)
+        if self._failures and self.doomed_by(command) is not None:
+            return None
+        if order is Order.FILES:
+            for file in command.files:
+                self._last[file] = command
+        else:
+            self._barrier = command
+        self._unfinished += 1
         return command
 
     def take(self) -> Command[T] | None:

@@ -148,8 +148,14 @@ class Script:
         return {other for other in self.failed if self.cancels and (needs_all or self.shares_a_file(other, job))}
 
     def add(self):
-        self.graph.add(self.added, *self.commands[self.added])
-        self.added += 1
+        job, self.added = self.added, self.added + 1
+        if self.random.random() < 0.5:
+            command = self.graph.start(job, *self.commands[job])
+            assert (command is None) == bool(self.waits_for(job) or self.failed_before(job))
+            if command:
+                self.batches.append([command])
+                return
+        self.graph.add(job, *self.commands[job])
 
     def start_ready(self):
         for first in take_all(self.graph):

@@ -116,35 +116,34 @@ class Scheduler:
         return self._nursery.cancel_scope.cancel_called
 
     def submit(self, job: Job[T], files: tuple[str, ...], order: Order = Order.FILES) -> Job[T]:
-        self._add(job, files, order)
+        if self.closed:
+            raise RuntimeError("this tdfs client is closed")
+        self._graph.add(job, files, order)
         self._start_ready()
         return job
 
     async def run(self, job: Job[T], files: tuple[str, ...], order: Order = Order.FILES) -> T:
         """Submit a job and return its result. If it need not wait, its first attempt runs in the caller's task."""
         await trio.lowlevel.checkpoint_if_cancelled()
-        self._add(job, files, order)
-        if command := self._graph.take():
-            try:
-                if self._may_run(command):
-                    await job.run([job])
-            except Error as error:
-                job.fail(error)
-            except BaseException:
-                job.fail(_left())
-                raise
-            finally:
+        if self.closed or not (command := self._graph.start(job, files, order)):
+            return await self.submit(job, files, order).result()
+        try:
+            await job.run([job])
+        except Error as error:
+            job.fail(error)
+        except BaseException:
+            job.fail(_left())
+            raise
+        finally:
+            if job.ended and not (job.error or command.followers):
+                self._graph.finish(command)
+            else:
                 self._report([command])
         if not job.ended:
             return await job.result()
         if job.error:
             await trio.lowlevel.cancel_shielded_checkpoint()  # It may never have waited, and its caller may loop.
         return job.outcome()
-
-    def _add(self, job: Job[Any], files: tuple[str, ...], order: Order) -> None:
-        if self.closed:
-            raise RuntimeError("this tdfs client is closed")
-        self._graph.add(job, files, order)
 
     def _start_ready(self) -> None:
         while command := self._graph.take():
