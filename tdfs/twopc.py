@@ -39,7 +39,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 
 import trio
 
@@ -91,7 +91,11 @@ class Findings:
         self.in_doubt: str | None = None  # A file that was locked and had not voted when it was last read.
         # The files not yet seen to have voted. None until the first file's vote has listed them.
         self.unseen: list[str] | None = None
-        self.reading = trio.Lock()  # The calls for the files of a large transaction share one pass over them all.
+
+    @cached_property
+    def reading(self) -> trio.Lock:
+        """The calls for the files of a large transaction share one pass over them all. An owner never needs this."""
+        return trio.Lock()
 
     def apply_rule(self, tx: str, phases: Mapping[str, Phase]) -> None:
         """Apply the commit rule to the phases of files that are not `VOTED`. No phases means that all have voted."""

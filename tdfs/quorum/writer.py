@@ -106,31 +106,34 @@ class Writer:
 
     def busy(self, name: str) -> bool:
         """Whether this node has seen others contend for the file of late."""
-        return trio.current_time() < self._proposers[name].busy_until
+        return self._peers.now() < self._proposers[name].busy_until
 
-    def carry(self, name: str, outcome: Outcome) -> None:
+    def carry(self, name: str, outcome: Outcome) -> bool:
         """Send a transaction's outcome along with the file's next log request, if there is one soon.
 
         Otherwise a resolver writes it. If others are waiting for the file, write it now, in the background.
+        Return whether it waits for a log request.
         """
-        now, timing = trio.current_time(), self._peers.group(name).timing
-        if self.busy(name):
+        file_proposer = self._proposers[name]
+        now, timing = self._peers.now(), file_proposer.group.timing
+        if now < file_proposer.busy_until:
             self._background_tasks.start(
                 (name, outcome), partial(self.send, name, [outcome], now + timing.background_attempt)
             )
-        else:
-            self._proposers[name].carried = (outcome, now + timing.carry)
+            return False
+        file_proposer.carried = (outcome, now + timing.carry)
+        return True
 
     def carries(self, name: str, outcome: Outcome) -> bool:
         """Whether the outcome still waits for a log request, so that this node has not written to the file since."""
         carried = self._proposers[name].carried
-        return carried is not None and carried[0] == outcome and trio.current_time() < carried[1]
+        return carried is not None and carried[0] == outcome and self._peers.now() < carried[1]
 
     def _take_carried(self, file_proposer: FileProposer, entries: Sequence[Entry]) -> tuple[Outcome, ...]:
         """Remove and return the outcome that waits for a log request, unless it is stale or among the entries."""
         assert file_proposer.carried
         (outcome, until), file_proposer.carried = file_proposer.carried, None
-        return (outcome,) if trio.current_time() < until and outcome not in entries else ()
+        return (outcome,) if self._peers.now() < until and outcome not in entries else ()
 
     async def _submit(
         self, file_proposer: FileProposer, pending: PendingRequest, deadline: float, waiting_since: float | None

@@ -42,7 +42,8 @@ class LockedFile:
         self.name = name
         self._slot = slot  # A slot at or after that of the `TXStart`.
         self.base = base  # The file as it was locked.
-        self._layout = Layout(base.size)
+        self._layout: Layout | None = None
+        self._laid = 0  # How many of the edits `_layout` covers.
         self._uses: dict[str, KeyUse] = {}
         self._extents = 0  # This leaves out one extent for each write, which may end in a part of a chunk.
         self.stat = base  # The file as the writes will leave it.
@@ -70,13 +71,13 @@ class LockedFile:
         The cache or any one coordinator can supply the rest.
         """
         head = b""
-        if contents and any(isinstance(part, range) for part in self._layout.parts(0, self.stat.size)):
+        if contents and self._shows_base():
             cached = self._session.cache.get(self.name)
             if cached and cached.version == self.base.version:
                 head = cached.data
             else:
                 head = (await find_version(self._session, self.name, self._read, contents=True)).head
-        writes = self._layout.copy() if self.writes else None
+        writes = self._laid_out().copy() if self.writes else None
         return self._reader_class(
             self._session, self.name, self._slot, self.base.version, self.stat, head, writes, self.attrs
         )
@@ -88,6 +89,20 @@ class LockedFile:
     def close(self) -> None:
         if self.pin:
             self.pin.__exit__()
+
+    def _shows_base(self) -> bool:
+        """Whether the writes leave any bytes of the stored version in sight."""
+        if not self.writes:
+            return self.stat.size > 0
+        return any(isinstance(part, range) for part in self._laid_out().parts(0, self.stat.size))
+
+    def _laid_out(self) -> Layout:
+        """Return the writes as a layout. It is worked out only on demand, since most writes are never read back."""
+        self._layout = self._layout or Layout(self.base.size)
+        if self._laid < len(self.edits):
+            self._layout.apply_all(self.edits[self._laid :])
+            self._laid = len(self.edits)
+        return self._layout
 
     def _keep(self, write: Write, written: Written) -> None:
         self.size += weight(write)
@@ -101,8 +116,8 @@ class LockedFile:
         self.stat = written.stat
         self.writes.append(write)
         self.edits.append(edit_of(write, written))
-        self._layout.apply(self.edits[-1])
-        self.attrs = attrs_after(self.attrs, self.edits[-1:])
+        if write.attrs is not None or self.attrs:
+            self.attrs = attrs_after(self.attrs, self.edits[-1:])
         if write.key:
             self._uses[write.key] = use_of(write, written)
         if chunks := chunks_of(write.extents):

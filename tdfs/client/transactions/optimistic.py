@@ -103,8 +103,9 @@ class OptimisticOwner(Owner):
         self._check_file_count(len(new))
         for name in new:
             self._session.require_joining(name)
-        await in_flight(self._add, [name for name in new if not self._add_unread(name)])
-        self._check_file_count(0)  # Other calls may have added files meanwhile.
+        if to_read := [name for name in new if not self._add_unread(name)]:
+            await in_flight(self._add, to_read)
+            self._check_file_count(0)  # Other calls may have added files meanwhile.
 
     async def confirm(self, names: Sequence[str]) -> None:
         await in_flight(UnlockedFile.check, [self._files[name] for name in names])
@@ -151,14 +152,15 @@ class OptimisticOwner(Owner):
     async def commit(self) -> None:
         self._time = self._session.host.wall_clock()
         await super().commit()
-        last_votes, outcome = self._session.last_votes, TXCommit(self.tx)
-        for name, file in self._files.items():
-            if self._writer.carries(name, outcome):
-                stat = replace(file.stat, modified=self._time) if file.writes else file.stat
-                slot = self._session.quorum.proposers[name].chosen.slot
-                last_votes[name] = LastVote(outcome, slot, stat, file.attrs, file.seen.counter + 1)
-                if len(last_votes) > limits.KEPT_BALLOTS:
-                    last_votes.popitem(last=False)
+
+    def _carry(self, name: str, committed: TXCommit) -> None:
+        if self._writer.carry(name, committed):
+            file, last_votes = self._files[name], self._session.last_votes
+            stat = replace(file.stat, modified=self._time) if file.writes else file.stat
+            slot = self._session.quorum.proposers[name].chosen.slot
+            last_votes[name] = LastVote(committed, slot, stat, file.attrs, file.seen.counter + 1)
+            if len(last_votes) > limits.KEPT_BALLOTS:
+                last_votes.popitem(last=False)
 
     async def _send_vote(self, name: str, vote: TryTXCommit, deadline: float) -> Conflict | None:
         file = self._files[name]

@@ -6,6 +6,7 @@
 import itertools
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import TypeVar
 
 import trio
@@ -34,8 +35,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-async def in_flight(function: Callable[[T], Awaitable[R]], files: Sequence[T]) -> list[R]:
-    return await each(function, files, limits.FILES_IN_FLIGHT)
+def in_flight(function: Callable[[T], Awaitable[R]], files: Sequence[T]) -> Awaitable[list[R]]:
+    return each(function, files, limits.FILES_IN_FLIGHT)
 
 
 class Owner:
@@ -50,7 +51,6 @@ class Owner:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._writer = session.quorum.writer
-        self._joining = trio.Lock()  # Two waits at once could be out of name order.
         self._tried: dict[str, None] = {}  # The files that may be locked.
         self._last_held = ""  # The greatest name that is locked.
         self._locking_deadline = 0.0
@@ -60,6 +60,11 @@ class Owner:
         self.aborted = False
         self.misread = False  # An abort has found that the files may not have been read at one moment.
         self.most_files = limits.TRANSACTION_FILES  # A concatenation or a directory's rename raises this a little.
+
+    @cached_property
+    def _joining(self) -> trio.Lock:
+        """Two waits at once could be out of name order. Most transactions declare their files, and never need this."""
+        return trio.Lock()
 
     async def lock(self, names: list[str]) -> None:
         """Lock the declared files.
@@ -194,7 +199,7 @@ class Owner:
         self._tried.clear()
         for name, locked in self.locked.items():
             if few:
-                self._writer.carry(name, committed)
+                self._carry(name, committed)
             for edit in locked.edits:
                 remember(self._session, name, edit)
         if not few:
@@ -203,6 +208,9 @@ class Owner:
                 await self._conclude(committed, names[1:])
         self._finish()
 
+    def _carry(self, name: str, committed: TXCommit) -> None:
+        self._writer.carry(name, committed)
+
     def _first_and_rest(self) -> tuple[str, ...]:
         """Return the names with the first file in front.
 
@@ -210,8 +218,10 @@ class Owner:
         """
         names = sorted(self.locked)
         room = limits.VOTE_BYTES - weight(TryTXCommit(self.tx, tuple(names), ()))
+        if not names or self.locked[names[0]].size <= room:
+            return tuple(names)
         first = next(([name] for name in names if self.locked[name].size <= room), [])
-        if names and not first:
+        if not first:
             raise TooLarge(f"the writes to each of these {len(names)} files leave no room for a list of their names")
         return tuple(dict.fromkeys(first + names))
 
@@ -224,22 +234,21 @@ class Owner:
             if problems:
                 cause = self._session.peers.group(first := next(iter(problems))).unavailable(first)
                 problems[name] = Unavailable(f"the transaction is aborted: {cause}")
-            elif problem := await vote_while_others_do(name, last):
-                problems[name] = problem
-            else:
-                voted.add(name)
-
-        async def vote_while_others_do(name: str, last: bool) -> Error | None:
-            """Among thousands of votes, one may be unlucky. The timeout is for a transaction that makes no progress."""
-            while True:
-                before = len(voted)
-                problem = await self._vote(names, self._session.deadline(), name, last=last)
+                return
+            before = len(voted)
+            while problem := await self._vote(names, self._session.deadline(), name, last=last):
+                # Among thousands of votes, one may be unlucky. The timeout is for a transaction that makes no progress.
                 timed_out = type(problem) in (Unavailable, OutcomeUnknown)
                 if not (timed_out and len(stages) > 1 and len(voted) > before and not problems):
-                    return problem
+                    problems[name] = problem
+                    return
+                before = len(voted)
+            voted.add(name)
 
         for stage in stages:
             await in_flight(vote, stage)
+        if not problems:
+            return
         # One vote that is certainly missing settles it, whatever became of the others.
         for kind in (Conflict, NoSpace, Unavailable, OutcomeUnknown):
             if problem := next((it for it in problems.values() if isinstance(it, kind)), None):

@@ -1,9 +1,8 @@
 """A transaction's life from its first lock to its commit or abort."""
 
 import math
-from collections import Counter
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import aclosing, contextmanager
+from contextlib import AbstractContextManager, aclosing, contextmanager
 from functools import partial
 from typing import TypeVar
 
@@ -65,7 +64,7 @@ class TransactionExecutor(Executor):
         self._fences = Fences(session)
         self._scheduler = Scheduler(session.nursery, cancels=True)
         self._size = 0  # The bytes of all the write entries.
-        self._sizes: Counter[str] = Counter()  # The same for each file.
+        self._sizes: dict[str, int] = {}  # The same for each file.
         self._yielded_at = math.inf  # Since this time, the caller may have kept other tasks from running.
         self._begun = self._ended = self._voting = False
         self._writing = 0  # The calls under way that may write.
@@ -83,7 +82,7 @@ class TransactionExecutor(Executor):
         self._begun = True
         with self.guard():
             await self._run(partial(self._owner.lock, [*self.names]), (), Order.NEEDS_ALL)
-        self._yielded_at = trio.current_time()
+        self._yielded_at = self.session.peers.now()
 
     async def end(self, error: BaseException | None) -> None:
         """Commit. If an `error` has ended the caller's block, abort instead, and wait a little for the locks to go."""
@@ -128,26 +127,8 @@ class TransactionExecutor(Executor):
         if self._release:
             await self._release.wait()
 
-    @contextmanager
-    def guard(self, *, writes: bool = True) -> Iterator[None]:
-        self._check_open()
-        self._writing += writes
-        try:
-            yield
-        except Cancelled as error:
-            self._abort(error.__cause__ or error)
-            raise self._aborted_error() from None
-        except BaseException as error:
-            self._abort(error)
-            raise
-        finally:
-            self._writing -= writes
-
-    def _check_open(self) -> None:
-        if self._ended or not self._begun:
-            raise RuntimeError("a transaction is used only inside its `async with` block")
-        if self.failure:
-            raise self._aborted_error()
+    def guard(self, *, writes: bool = True) -> AbstractContextManager[None]:
+        return _Guard(self, writes)
 
     async def apply(self, name: str, write: Write) -> Receipt:
         async def buffer() -> Receipt:
@@ -155,7 +136,7 @@ class TransactionExecutor(Executor):
 
         # The write counts from now on, because many writes may be queued, and each has consulted `inline_limit`.
         self._size += (size := weight(write))
-        self._sizes[name] += size
+        self._sizes[name] = self._sizes.get(name, 0) + size
         return await self._run(buffer, (name,))
 
     async def apply_together(self, writes: Mapping[str, Write]) -> None:
@@ -286,7 +267,7 @@ class TransactionExecutor(Executor):
     def inline_limit(self, name: str) -> int:
         """Votes stay in the coordinators' memory and must fit a frame, so a large transaction sends only chunks."""
         file = self._owner.locked.get(name)
-        size = max(self._sizes[name], file.size if file else 0)  # A rename adds only to `file.size`.
+        size = max(self._sizes.get(name, 0), file.size if file else 0)  # A rename adds only to `file.size`.
         full = self._size > limits.TRANSACTION_INLINE_BYTES or size > limits.WRITE_BYTES // 2
         return 0 if full else limits.INLINE_BYTES
 
@@ -297,7 +278,8 @@ class TransactionExecutor(Executor):
         """Run a function as a command of this transaction's graph."""
         if self._ended or self.failure:  # A call has taken so long that the transaction is over.
             raise self._aborted_error() if self.failure else Aborted("the transaction ended during the call")
-        self.names.update(dict.fromkeys(files))
+        for name in files:
+            self.names[name] = None
         result = await self._scheduler.run(CallJob(function), files, order)
         # Most commands never wait, so a long run of them would starve the heartbeats that keep the locks.
         if self.session.peers.now() - self._yielded_at > self.session.host.timing.turn:
@@ -325,3 +307,30 @@ class TransactionExecutor(Executor):
             return Conflict(*self.failure.args)
         cause = "it was cancelled" if isinstance(self.failure, trio.Cancelled) else self.failure
         return Aborted(f"the transaction is aborted: {cause}")
+
+
+class _Guard:
+    """The block around one call of a transaction. Each call enters one, and a generator would cost thrice as much."""
+
+    __slots__ = ("_transaction", "_writes")
+
+    def __init__(self, transaction: TransactionExecutor, writes: bool) -> None:
+        self._transaction = transaction
+        self._writes = writes
+
+    def __enter__(self) -> None:
+        transaction = self._transaction
+        if transaction._ended or not transaction._begun:
+            raise RuntimeError("a transaction is used only inside its `async with` block")
+        if transaction.failure:
+            raise transaction._aborted_error()
+        transaction._writing += self._writes
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        transaction = self._transaction
+        transaction._writing -= self._writes
+        if isinstance(error, Cancelled):
+            transaction._abort(error.__cause__ or error)
+            raise transaction._aborted_error() from None
+        if error is not None:
+            transaction._abort(error)

@@ -29,7 +29,7 @@ class LockWait:
     def __init__(self, session: Session, name: str) -> None:
         self._session = session
         self._name = name
-        self.since = trio.current_time()
+        self.since = session.peers.now()
         self._told_before = False
 
     async def pause(self, busy: Busy, deadline: float) -> None:
