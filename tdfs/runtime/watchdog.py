@@ -53,7 +53,8 @@ class Watchdog(Generic[T]):
         self._recheck = recheck
         self.conditions: dict[str, T] = {}
         self._due: dict[str, Due] = {}
-        self._new: dict[str, None] = {}  # Most conditions are over within a moment, so these have no timers yet.
+        # Most conditions are over within a moment, so these have no timers yet. One with a delay has its start too.
+        self._new: dict[str, tuple[float, Wait] | None] = {}
         self._sorting_out = False
 
     def note(self, name: str, condition: T | None, delay: Wait | None = None) -> None:
@@ -74,15 +75,26 @@ class Watchdog(Generic[T]):
             if delay is None and due:
                 due.outdated = True
             elif delay is None:
-                self._add_new(name)
+                self._add_new(name, None)
             elif due and due.delayed:
                 due.since, due.wait, due.outdated, due.put_off = self._now(), delay, False, True
             else:
                 self._new.pop(name, None)
                 self._schedule(name, 0, delay).delayed = True
 
-    def _add_new(self, name: str) -> None:
-        self._new[name] = None
+    def note_brief(self, name: str, condition: T, delay: Wait) -> None:
+        """Like `note`, for a new condition that is likely to be over before its `delay`. It then costs no timer.
+
+        The delay should be longer than an eighth of the interval, or the first visit may come late.
+        """
+        if name in self._due:
+            self.note(name, condition, delay)
+        else:
+            self.conditions[name] = condition
+            self._add_new(name, (self._now(), delay))
+
+    def _add_new(self, name: str, delayed: tuple[float, Wait] | None) -> None:
+        self._new[name] = delayed
         if not self._sorting_out:
             self._sorting_out = True
             self._timers.at(self._now() + min(self._interval() / 8, self._recheck), self._sort_out)
@@ -90,13 +102,14 @@ class Watchdog(Generic[T]):
     def _sort_out(self) -> None:
         """Give a timer to each of the new conditions that has lasted."""
         new, self._new, self._sorting_out = self._new, {}, False
-        for name in new:
-            self._schedule(name, 0, self._interval)
+        for name, delayed in new.items():
+            since, wait = delayed or (None, self._interval)
+            self._schedule(name, 0, wait, since).delayed = delayed is not None
 
-    def _schedule(self, name: str, turn: int, wait: Wait) -> Due:
+    def _schedule(self, name: str, turn: int, wait: Wait, since: float | None = None) -> Due:
         if earlier := self._due.get(name):
             earlier.cancel()
-        self._due[name] = due = Due(turn, self._now(), wait)
+        self._due[name] = due = Due(turn, self._now() if since is None else since, wait)
         self._set_timer(name, due)
         return due
 

@@ -91,7 +91,7 @@ class Locks:
         """Follow the file's lock as of its last learned slot. Each change puts off the transaction's next visit."""
         name, lock = replica.name, replica.state.lock
         old = self._locks.get(name)
-        if lock == old:
+        if lock is old or lock == old:
             return
         if old and not (lock and lock.tx == old.tx):
             self._host.counts[Event.TRANSACTION_ABORTED] += old.tx not in replica.state.commits
@@ -128,8 +128,12 @@ class Locks:
 
         held = self._by_tx[tx]
         held.changes, held.turns = held.changes + 1, 0
-        soon = held.voted_or_aborting and len(held.files) <= limits.FEW_FILES
-        self._watchdog.note(tx, held.changes, grace if soon else None)
+        if not held.voted_or_aborting or len(held.files) > limits.FEW_FILES:
+            self._watchdog.note(tx, held.changes)
+        elif held.hurried:
+            self._watchdog.note_brief(tx, held.changes, grace)
+        else:
+            self._watchdog.note(tx, held.changes, grace)
 
     def heartbeat(self, txs: tuple[str, ...], node: str) -> None:
         """Note that the owner of these transactions is alive."""
