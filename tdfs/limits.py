@@ -86,6 +86,7 @@ START_OVERS = 2  # After starting over this often, a transaction waits for each 
 CATCH_UP_FILES = 64  # A coordinator copies, or garbage-collects, this many files at once.
 STEP_ROWS = 200  # One step of background work handles this many rows. No request is served meanwhile.
 ANSWERS_AT_ONCE = 32  # After this many replies a link yields, so that the next requests go out and both ends stay busy.
+GATHERED_MESSAGES = 16  # A link holds back no frame that has this many calls. They share a sync well enough.
 BULK_FAILURES = 64  # A call on many files gives up after so many have timed out. The cluster is then likely down.
 FILES_AT_ONCE = 16  # A directory is transferred this many files at a time. Each may hold a few chunks in memory.
 SMALL_FILES_AT_ONCE = 128  # Files without chunks take little memory, and this many of them share each sync.

@@ -61,6 +61,12 @@ class Outbox:
         while not self._messages:
             await self._filled.wait()
 
+    async def gather(self) -> None:
+        """Let other tasks run for as long as they post more, up to a number of messages that is worth a frame."""
+        count = 0
+        while count < (count := len(self._messages)) < limits.GATHERED_MESSAGES:
+            await trio.lowlevel.cancel_shielded_checkpoint()
+
     def take(self) -> list[bytes]:
         """Remove as many messages as belong in one frame. They count as `held` until `sent` is called."""
         if self._size <= limits.BATCH_BYTES and len(self._messages) <= limits.FRAME_MESSAGES:

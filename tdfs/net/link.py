@@ -300,7 +300,16 @@ class Link:
 
 
 async def _send_calls(channel: Channel, outbox: Outbox) -> None:
+    """Send the calls as they are posted.
+
+    Callers that were answered together come back over a few passes of the scheduler. A frame for each pass would cost
+    every coordinator a sync for each, so while calls have been sharing frames, the task lets them gather first.
+    """
+    shared = False
     while True:
         await outbox.wait()
-        await channel.send_messages(outbox.take())
+        if shared:
+            await outbox.gather()
+        shared = len(messages := outbox.take()) > 1
+        await channel.send_messages(messages)
         outbox.sent()
