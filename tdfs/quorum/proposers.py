@@ -12,13 +12,14 @@ from tdfs import limits
 from tdfs.cluster.levels import Feature
 from tdfs.cluster.view import CONFIG_LOG
 from tdfs.codec import encode
-from tdfs.entries import Outcome, Results, grows, weight
+from tdfs.entries import Outcome, Results, Write, grows, weight
 from tdfs.limits import Timing
 from tdfs.net.group import Group
 from tdfs.net.peers import Peers
 from tdfs.net.round import Round
 from tdfs.paxos import START, Ballot, Chosen, Proposer
 from tdfs.quorum.fast import FastRound, connect
+from tdfs.quorum.gathering import Gathering
 from tdfs.quorum.notices import Notices
 from tdfs.quorum.pending import PendingRequest
 from tdfs.quorum.replies import Replies
@@ -118,6 +119,7 @@ class FileProposer:
         self._rival_round = 0
         self._outbid_until = -math.inf
         self._head_start = 0.0
+        self._gathering: Gathering | None = None  # Only a lead has one.
 
     def __enter__(self) -> Self:
         self.users += 1
@@ -199,6 +201,11 @@ class FileProposer:
             if now < self._paused_until:
                 await trio.sleep_until(min(self._paused_until, deadline))
                 continue
+            if self._gathering and self._queue and self._gathering.holds_back(len(self._queue), now):
+                # The caller that brings the last request runs the round.
+                with trio.move_on_at(min(self._gathering.until, deadline)):
+                    await self._round_over.wait()
+                continue
             self._in_round = True
             try:
                 await self._run_round(now, deadline)
@@ -244,6 +251,8 @@ class FileProposer:
                 if replies.fast_chosen:
                     # The next write is likely to be for another file, and the notice can then share its frame.
                     self._notices.send(self.name)
+                elif self._head_start:
+                    self._expect_writers(batch, now)
             elif proposer.in_flight and not self._batch:
                 self._host.counts[Event.VALUE_ADOPTED] += 1
         elif replies.rival is not None:
@@ -336,6 +345,13 @@ class FileProposer:
         for pending, its_results in zip(batch, results, strict=False):
             pending.complete(its_results)
             self._queue.pop(pending, None)
+
+    def _expect_writers(self, answered: list[PendingRequest], round_began: float) -> None:
+        """As a lead, count on plain writers to come back. The owners of transactions and locks seldom do."""
+        requests = [*answered, *self._queue]
+        if len(requests) > 1 and all(type(it.log_request.entries[-1]) is Write for it in requests):
+            now, self._gathering = self._peers.now(), self._gathering or Gathering()
+            self._gathering.expect(len(requests), now, now - round_began, self.group.timing.hedge)
 
     def _refuse(self, pending_requests: list[PendingRequest]) -> bool:
         """Take the requests that full disks hold up out of the queue, so that the others can pass.

@@ -75,6 +75,11 @@ def test_eight_appenders_do_at_least_as_much_as_one(slow_down, seconds):
     assert count(append, CLIENTS, slow_down, seconds) >= count(append, 1, slow_down, seconds) > 0
 
 
+def test_steady_appenders_all_share_each_slot():
+    """If those that a slot has answered missed the next one, they would do at most four times as much as one."""
+    assert count(append, CLIENTS, slow_disks, 0.1) > 6 * count(append, 1, slow_disks, 0.1)
+
+
 @slowness
 @rounds
 def test_contended_transactions_keep_a_quarter_of_the_lone_rate(slow_down, seconds):
