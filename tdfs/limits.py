@@ -101,6 +101,7 @@ KEPT_CHANGES = 10_000  # A listener to a prefix that misses more than these list
 KEPT_BALLOTS = 20_000  # A node keeps its ballot for this many files, and so writes them in one round trip.
 KEPT_REPLICAS = 20_000  # A coordinator caches this many idle files, and serves them without a query.
 KEPT_CHUNK_CHECKSUMS = 10_000  # A coordinator keeps the block checksums of this many chunks, in about 5 MiB.
+KEPT_KEY_GAPS = 20_000  # It remembers where this many new append keys belong, which covers one checkpoint.
 YOUNG_OBJECTS = 10_000  # The cycle collector runs after this many allocations, more than a frame of requests makes.
 KEPT_WORKERS = 256  # A blocking or asyncio client keeps this many idle tasks for its next calls.
 UNSAVED_SEQNOS = 2000  # After a restart, anti-entropy may look at this many of a peer's rows again.

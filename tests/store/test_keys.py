@@ -34,6 +34,23 @@ async def test_rows_are_found_whatever_the_order_of_adding_and_dropping(replicas
         assert keys.page(name, (key, version), 4) == later[:4]
 
 
+@pytest.mark.parametrize("seed", range(5))
+async def test_a_key_is_linked_in_rightly_whatever_has_changed_since_it_was_looked_for(replicas, seed):
+    random, keys, kept = Random(seed), replicas.tables.keys, set()
+    for version in range(1, 300):
+        name, some = random.choice(NAMES), [str(key) for key in random.sample(range(40), 3)]
+        for key in random.sample(range(40), 10):
+            keys.last_use(random.choice(NAMES), str(key), random.randint(0, version))
+        if random.random() < 0.4:
+            keys.add(name, [(key, use_at(version)) for key in some], 0.0)
+            kept.update((name, key, version) for key in some)
+        else:
+            keys.drop(gone := random.sample(sorted(kept), min(len(kept), 2)))
+            kept.difference_update(gone)
+        keys.check()
+    assert set(replicas.database.query("SELECT name, key, version FROM keys")) == kept
+
+
 @pytest.mark.parametrize("lost", [PLACES[:1], PLACES[20:21], PLACES[-1:], PLACES], ids=["first", "one", "last", "all"])
 async def test_a_lost_row_is_noticed_by_whoever_needs_it(replicas, lost):
     keys = replicas.tables.keys
