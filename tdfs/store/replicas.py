@@ -409,6 +409,7 @@ def _replaced_bytes(replica: Replica) -> int:
 
 
 def _held_bytes(replica: Replica) -> int:
-    accepted = len(replica.acceptor.accepted.value) if replica.acceptor.accepted else 0
-    learned = sum(len(slot.learned.value) for slot in replica.recent.slots)
-    return accepted + learned + sum(map(weight, replica.state.voted))
+    size = len(replica.acceptor.accepted.value) if replica.acceptor.accepted else 0
+    for slot in replica.recent.slots:
+        size += len(slot.learned.value)
+    return size + sum(map(weight, replica.state.voted)) if replica.state.voted else size

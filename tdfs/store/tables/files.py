@@ -19,6 +19,10 @@ from tdfs.store.labels import add_label, drop_label
 from tdfs.store.replica import Replica, StoredKeys
 from tdfs.store.rows import FullRow, RowOutline, Tombstone, decode_outline, decode_row
 
+_NEAREST = [
+    f"SELECT name, unfinished, state FROM files WHERE {where} LIMIT 1"
+    for where in ("name >= ? ORDER BY name", "name < ? ORDER BY name DESC")
+]
 _NOT_LIVE = "DELETE FROM live WHERE name = ?"
 
 
@@ -61,8 +65,7 @@ class Files:
     def load(self, name: str) -> Replica:
         """Return the file's replica as of its last checkpoint, or an empty one if it has no row."""
         # A row whose key was damaged looks absent. It would lie next to its place, and fail its checksum.
-        for where in ("name >= ? ORDER BY name", "name < ? ORDER BY name DESC"):
-            sql = f"SELECT name, unfinished, state FROM files WHERE {where} LIMIT 1"
+        for sql in _NEAREST:
             for found, flag, blob in self._database.query(sql, [name]):
                 if found == name:
                     return self._replica(name, flag, blob)

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from tdfs import limits
 from tdfs.cluster.view import bucket_of
 from tdfs.codec import Count, Decoder, Value
-from tdfs.contents.edits import Stat
+from tdfs.contents.edits import REPLACING, Edit, Stat
 from tdfs.contents.extents import Extent, chunks_of, inline
 from tdfs.contents.layout import Layout
 from tdfs.entries import chunks_in, chunks_in_batch, decode_batch
@@ -74,13 +74,15 @@ class Tables:
 
     def checkpoint(self, replicas: Sequence[Replica]) -> None:
         """Write the replicas' recent slots and current state to the tables, in one commit."""
+        now = self.age()
         with self._database.transaction():
             for replica in replicas:
-                for run, stat in split(replica.recent.start, replica.recent.slots):
-                    self._add_run(replica, run, stat)
-                if replica.recent.keys:
-                    self.keys.add(replica.name, replica.recent.keys.items(), self.age())
-                self._save(replica, replica.recent.base)
+                recent = replica.recent
+                for run, stat in split(recent.start, recent.slots):
+                    self._add_run(replica, run, stat, now)
+                if recent.keys:
+                    self.keys.add(replica.name, recent.keys.items(), now)
+                self._save(replica, recent.base, now)
             self.save_age()
         for replica in replicas:
             self._mark_checkpointed(replica)
@@ -101,7 +103,7 @@ class Tables:
             if not replica.base_data:
                 self.pieces.write(name, 0, layout, stat.version)
             replica.base_run = self._next_run()
-            self._save(replica, self.files.load(name).state.stat)
+            self._save(replica, self.files.load(name).state.stat, self.age())
             self.save_age()
         self._mark_checkpointed(replica)
 
@@ -152,24 +154,27 @@ class Tables:
         self.totals = replace(self.totals, runs=self.totals.runs + 1)
         return self.totals.runs
 
-    def _add_run(self, replica: Replica, run: Run, stat: Stat) -> None:
+    def _add_run(self, replica: Replica, run: Run, stat: Stat, now: float) -> None:
         name, edits = replica.name, run.edits()
         chunks: set[bytes] = set()
         if name in self._chunks.retained:
             chunks.update(chunks_in(run.start.state.voted) if run.start else ())
             chunks.update(chunk for edit in edits for chunk in chunks_of(edit.extents))
             chunks.update(chunk for slot in run.slots for chunk in chunks_in_batch(decode_batch(slot.learned.value)))
-        header = RunHeader(self._next_run(), name, run.slots[-1].learned.chosen.slot, stat.version, self.age())
+        header = RunHeader(self._next_run(), name, run.slots[-1].learned.chosen.slot, stat.version, now)
         base_data = replica.base_data if edits else b""
-        run = replace(run, checkpointed_at=header.checkpointed_at, base_run=replica.base_run, base_data=base_data)
+        run = replace(run, checkpointed_at=now, base_run=replica.base_run, base_data=base_data)
         self.runs.add(header, run, chunks)
         if edits:
             replica.base_run = header.number
-            replica.base_data = self._write_contents(name, run, Layout(run.base.size, edits), stat)
+            replica.base_data = self._write_contents(name, run, edits, stat)
 
-    def _write_contents(self, name: str, run: Run, layout: Layout, stat: Stat) -> bytes:
+    def _write_contents(self, name: str, run: Run, edits: list[Edit], stat: Stat) -> bytes:
         """Store the contents that a run ends on. Return them if they are small, and so belong in the file's row."""
-        base = run.base
+        base, has_pieces = run.base, run.base.size and not run.base_data
+        if stat.kind in REPLACING and not has_pieces and (data := _small_contents(stat.size, edits[-1].extents)):
+            return data
+        layout = Layout(base.size, edits)
         if run.base_data:  # The file has no living pieces, so all of it is written anew.
             layout.extents = list(layout.over(self.reader(name, base, run.base_data), 0, stat.size))
             base = replace(base, size=0)
@@ -217,11 +222,12 @@ class Tables:
             ):
                 layout.place(Extent(start, size, b"", chunk))
 
-    def _save(self, replica: Replica, stored: Stat) -> None:
-        self.files.existing += is_file(replica.name, replica.state.stat) - is_file(replica.name, stored)
+    def _save(self, replica: Replica, stored: Stat, now: float) -> None:
+        if replica.state.stat.exists != stored.exists:
+            self.files.existing += is_file(replica.name, replica.state.stat) - is_file(replica.name, stored)
         totals = self.totals
         self.totals = replace(totals, files=totals.files + (not replica.stored), seqno=totals.seqno + 1)
-        self.files.save(replica, self.totals.seqno, self.age(), existed=stored.exists)
+        self.files.save(replica, self.totals.seqno, now, existed=stored.exists)
 
     def _mark_checkpointed(self, replica: Replica) -> None:
         replica.stored = True
