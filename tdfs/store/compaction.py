@@ -11,12 +11,16 @@ import trio
 
 from tdfs import limits
 from tdfs.cluster.config import Settings
+from tdfs.codec import Decoder
 from tdfs.runtime.events import Event
 from tdfs.runtime.host import Host
 from tdfs.runtime.tasks import yield_between_steps
 from tdfs.store.disk.quota import Pressure
 from tdfs.store.replicas import Replicas
 from tdfs.store.tables.runs import RunHeader
+
+_PLACE = "trimmed"  # In the table `meta`: the `keep` and the `number` of the cursor that trims by count.
+_decode_place = Decoder[tuple[int, int]](tuple[int, int])
 
 
 @dataclass(slots=True)
@@ -46,7 +50,9 @@ class Compaction:
         self._tables = replicas.tables
         self._chunks = replicas.chunks
         self._started_at = trio.current_time()
-        self._by_age, self._by_count = TrimCursor(), TrimCursor()
+        # Trimming by age leaves no runs behind it. Trimming by count leaves most, so a restart goes on where it was.
+        keep, self._saved_number = self._database.get(_PLACE, _decode_place) or (0, 0)
+        self._by_age, self._by_count = TrimCursor(), TrimCursor(keep, self._saved_number)
         # For each backup's pin: the store's age when it began, and the time when it expires.
         self._pins: dict[str, tuple[float, float]] = {}
         self._readers: dict[str, dict[int, float]] = {}  # For each file and version: when its pin expires.
@@ -81,9 +87,8 @@ class Compaction:
             await trio.lowlevel.checkpoint()
         while True:
             self._expire_pins()
-            self._by_count.keep = self.settings.retained_versions
             await self._advance(self._by_age, self._retention())
-            await self._advance(self._by_count, timing.listener_lag)
+            await self._trim_by_count()
             for chunk in [chunk for chunk, end in self._chunks.gc_candidates.items() if end <= trio.current_time()]:
                 self._collect(chunk)
                 await trio.lowlevel.checkpoint()
@@ -92,6 +97,18 @@ class Compaction:
             if self._tables.age() > self._tables.totals.age + timing.save_progress:
                 self._tables.save_age()
             await trio.sleep(timing.gc_interval)
+
+    async def _trim_by_count(self) -> None:
+        cursor = self._by_count
+        if self.settings.retained_versions < cursor.keep:  # The runs that it has passed may now be too many.
+            cursor.number = self._saved_number = 0
+        cursor.keep = self.settings.retained_versions
+        await self._advance(cursor, self._host.timing.listener_lag)
+        # Pins are lost in a restart, so the runs that they have kept must be passed again.
+        done = min([cursor.number, *(header.number - 1 for header in cursor.deferred.values())])
+        if done >= self._saved_number + limits.UNSAVED_SEQNOS:
+            self._database.set(_PLACE, (cursor.keep, done))
+            self._saved_number = done
 
     def _retention(self) -> float:
         """History gives way to new data. The pins of readers and backups hold all the same."""
