@@ -85,6 +85,7 @@ class Replicas:
                 case Prepare():
                     replica.acceptor.prepare(record.message)
                 case Accept():
+                    _learn_again(replica, record.message.after)
                     batch = decode_batch(record.message.proposal.value)
                     self.chunks.retain(record.name, chunks_in_batch(batch))
                     replica.accept(record.message, batch)
@@ -93,8 +94,7 @@ class Replicas:
                     self.chunks.retain(record.name, chunks_in_batch(batch))
                     replica.fast_accept(record.message, batch)
                 case Chosen():
-                    if (value := replica.acceptor.value_of(record.message)) is not None:
-                        replica.learn(Learned(record.message, value))
+                    _learn_again(replica, record.message)
                 case Inherited():
                     if record.message.after.slot == replica.slot:
                         self.chunks.retain(record.name, chunks_in_batch(decode_batch(record.message.proposal.value)))
@@ -163,20 +163,24 @@ class Replicas:
     def accept(self, name: str, request: Accept) -> tuple[Accepted, tuple[Results, ...]] | Rejected | None:
         """Answer an `Accept`, and journal it if it is accepted.
 
-        Return None if the previous slot or a chunk is missing.
+        Return None if the previous slot or a chunk is missing. The request also says that the previous slot is chosen,
+        so its one record stands for both the learning and the accept.
         """
         replica, batch = self[name], decode_batch(request.proposal.value)
-        learned = self._learn_accepted(replica, request.after)
+        if (previous := replica.acceptor.value_of(request.after)) is not None:
+            self._learn(replica, Learned(request.after, previous))
         chunks = chunks_in_batch(batch)
         if chunks and not (replica.acceptor.rejects(request) or all(map(self.chunks.has, set(chunks)))):
             reply = None
         else:
             reply = replica.accept(request, batch)
-        if accepted := isinstance(reply, tuple):
+        if isinstance(reply, tuple):
             if chunks:
                 self.chunks.retain(name, chunks)
-            self._record(replica, request, len(request.proposal.value), must_sync=True)
-        if learned or accepted:
+            self._record(replica, request, len(request.proposal.value) + len(previous or b""), must_sync=True)
+            self.on_change(replica)
+        elif previous is not None:
+            self._record(replica, request.after, len(previous), must_sync=False)
             self.on_change(replica)
         return reply
 
@@ -228,7 +232,9 @@ class Replicas:
         Return whether the slot is learned now.
         """
         replica = self[name]
-        if self._learn_accepted(replica, chosen):
+        if (value := replica.acceptor.value_of(chosen)) is not None:
+            self._record(replica, chosen, len(value), must_sync=False)
+            self._learn(replica, Learned(chosen, value))
             self.on_change(replica)
         return replica.slot >= chosen.slot
 
@@ -237,7 +243,8 @@ class Replicas:
         replica = self[name]
         if learned.chosen.slot == replica.slot + 1:
             self.chunks.retain(name, chunks)
-            self._learn(replica, learned, learned)
+            self._record(replica, learned, len(learned.value), must_sync=False)
+            self._learn(replica, learned)
             self.on_change(replica)
 
     def install_snapshot(self, name: str, chosen: Chosen, state: FileState, extents: Sequence[Extent]) -> None:
@@ -359,15 +366,12 @@ class Replicas:
             await yield_between_steps()
         return left
 
-    def _learn_accepted(self, replica: Replica, chosen: Chosen) -> bool:
-        if (value := replica.acceptor.value_of(chosen)) is not None:
-            self._learn(replica, Learned(chosen, value), chosen)
-        return value is not None
-
-    def _learn(self, replica: Replica, learned: Learned, message: Message) -> None:
+    def _learn(self, replica: Replica, learned: Learned) -> None:
+        """The caller journals the slot, before any await."""
+        if replica.name not in self._dirty:
+            self._mark_dirty(replica)
         version = replica.state.stat.version
         replica.learn(learned)
-        self._record(replica, message, len(learned.value), must_sync=False)
         if replica.state.stat.version != version:
             self.on_version(replica)
 
@@ -400,6 +404,11 @@ class Replicas:
             size += _held_bytes(replica) + _replaced_bytes(replica)
             work += _ROW_WORK * (1 + len(replica.recent.keys) // 2) + len(replica.recent.slots)
         return taken
+
+
+def _learn_again(replica: Replica, chosen: Chosen) -> None:
+    if (value := replica.acceptor.value_of(chosen)) is not None:
+        replica.learn(Learned(chosen, value))
 
 
 def _replaced_bytes(replica: Replica) -> int:

@@ -48,6 +48,9 @@ LOG_BUGS = {
         Edit(ReplyQueue.send_forever, "on_sent()", "on_sent()\nself._journal.sync_to(self._position)"),
     ],
     "a promise lost in a restart": [Edit(Replicas.recover, "replica.acceptor.prepare(record.message)", "pass")],
+    "a restart that ignores the slot before an accept": [
+        Edit(Replicas.recover, "_learn_again(replica, record.message.after)", "pass")
+    ],
     "an accept below the promise": [Edit(Acceptor.rejects, "request.proposal.ballot < self.promised or ", "")],
     "two values under one ballot": [
         Edit(
