@@ -39,12 +39,16 @@ class Handle:
         return self.flags & os.O_ACCMODE != os.O_RDONLY
 
     @property
+    def only_reads(self) -> bool:
+        return not self.writes
+
+    @property
     def overwrites(self) -> bool:
         return self.writes and not self.flags & os.O_APPEND
 
 
 class File(Node):
-    __slots__ = ("_lock", "_source", "cached_contents", "contents", "draft", "handles", "unlinked")
+    __slots__ = ("_lock", "_safe_size", "_source", "cached_contents", "contents", "draft", "handles", "unlinked")
 
     def __init__(self, context: Context, id: int, parent: Directory, part: str, stored: Stored) -> None:
         super().__init__(context, id, parent, part, stored)
@@ -53,6 +57,7 @@ class File(Node):
         self.unlinked = False  # This mount has removed its name, so its draft is never saved.
         self.contents = 0  # This grows whenever the contents change behind the kernel's back.
         self.cached_contents = 0  # The kernel holds no page from before `contents` had this value.
+        self._safe_size: int | None = None  # While the kernel may hold stale pages, it is told of no larger size.
         self._source: Source | None = None
         self._lock: trio.Lock | None = None
 
@@ -77,6 +82,8 @@ class File(Node):
         if draft := self.draft:
             atime = shown.atime if draft.atime is None else draft.atime
             shown = shown._replace(size=draft.size, atime=atime, mtime=draft.mtime, ctime=max(draft.ctime, shown.ctime))
+        elif self._safe_size is not None:
+            shown = shown._replace(size=min(shown.size, self._safe_size))
         return shown._replace(links=0) if self.unlinked else shown
 
     def open(self, flags: int, opener: int) -> Handle:
@@ -107,11 +114,23 @@ class File(Node):
         data = await self.context.read_ahead.read(source, first, stored[-1].stop, sequential=sequential)
         return b"".join(it if isinstance(it, bytes) else data[it.start - first : it.stop - first] for it in parts)
 
-    def write(self, handles: list[Handle], offset: int | None, data: memoryview) -> None:
-        """Write at an offset, or with None at the end. The `close` of any of `handles` will save it."""
+    def write(self, handles: list[Handle], offset: int, data: memoryview) -> None:
+        """The `close` of any of `handles` will save it."""
         draft = self.draft or self.new_draft()
-        draft.write(draft.size if offset is None else offset, data, appending=offset is None)
+        draft.write(offset, data)
         self._note(draft, handles)
+
+    def append(self, handle: Handle, offset: int, data: memoryview) -> None:
+        """The kernel has cached the bytes at `offset`, which it takes for the end. The file may have grown since."""
+        draft = self.draft or self.new_draft()
+        if offset < draft.size and not self.draft and any(it.only_reads for it in self.handles):
+            draft = Draft(offset, self.context.spool_directory)  # The readers may see the bytes there at any moment.
+            draft.diverged = True
+            self.detach()
+        elif offset != draft.size:
+            self._distrust_pages()
+        draft.write(draft.size, data, appending=True)
+        self._note(draft, [handle])
 
     def truncate(self, handles: list[Handle], size: int) -> None:
         draft = self.draft or self.new_draft()
@@ -139,15 +158,39 @@ class File(Node):
             return False
         if not self.handles or newer.has_contents_of(self.stored):
             return True
-        # A writer's save must fail if it rests on what it has read of the older version.
-        return newer.extends(self.stored) and not self.draft and not any(it.overwrites for it in self.handles)
+        return newer.extends(self.stored) and not self.draft and self.may_grow_unseen()
+
+    def may_grow_unseen(self) -> bool:
+        """Whether another machine's appends may come in ahead of what the handles write.
+
+        A positional write must fail if it rests on the older version. And a reader would see an append in two places.
+        """
+        handles = self.handles
+        mixed = any(it.only_reads for it in handles) and any(it.writes for it in handles)
+        return not mixed and not any(it.overwrites for it in handles)
 
     def follow(self, stored: Stored) -> None:
-        """Show a version that the kernel has not seen being written."""
+        """Show a version that the kernel has not seen being written. `drop_stale_pages` must follow."""
         if not stored.has_contents_of(self.stored):
-            self.contents += 1
+            self._distrust_pages()
         self.adopt(stored)
         self.context.device.drop_attributes(self.id)
+
+    @property
+    def has_stale_pages(self) -> bool:
+        return self._safe_size is not None
+
+    async def drop_stale_pages(self) -> None:
+        """Drop what the kernel has cached of other contents. The caller must not hold the lock.
+
+        The last page has zeros beyond the old end. A reader would get those if the kernel heard of the new size first.
+        """
+        while self._safe_size is not None:
+            contents = self.contents
+            await self.context.device.drop_pages(self.id)
+            if contents == self.contents:
+                self._safe_size = None
+                self.context.device.drop_attributes(self.id)
 
     def adopt(self, stored: Stored) -> None:
         """Show a version whose contents are those that the kernel knows."""
@@ -155,6 +198,11 @@ class File(Node):
         self._drop_source()
         if any(handle.reads for handle in self.handles):
             self.source.pin()
+
+    def _distrust_pages(self) -> None:
+        self.contents += 1
+        if self.handles and self._safe_size is None:  # Without a handle, the next `open` drops them.
+            self._safe_size = self.stored.stat.size
 
     def _note(self, draft: Draft, handles: list[Handle]) -> None:
         self.draft = draft

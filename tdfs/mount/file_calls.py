@@ -55,6 +55,7 @@ class FileCalls:
         small = file.size <= limits.MOUNT_HEAD_BYTES
         async with self._tree.gate.using(lambda: file.name) as name:
             reader = await self._tree.context.executor.latest(name, contents=wanted and small)
+        await file.drop_stale_pages()  # Until then, the kernel does not hear of the whole size.
         if not file.attached or name != file.stored.name or reader.version > file.stored.stat.version:
             self._tree.reopening.expect(request.pid, file.name)
             raise Failure(errno.ESTALE)
@@ -101,13 +102,14 @@ class FileCalls:
         async with (file := handle.file).lock:
             if write_flags & protocol.WRITE_CACHE:
                 file.write([it for it in file.handles if it.reads and it.writes], offset, data)
+            elif flags & os.O_APPEND:
+                file.append(handle, offset, data)
             else:
-                appending, end = bool(flags & os.O_APPEND), file.size
-                file.write([handle], None if appending else offset, data)
+                file.write([handle], offset, data)
+            if not write_flags & protocol.WRITE_CACHE:
                 handle.writer = request.pid
-                if appending and offset != end:  # The kernel has cached the bytes where it took the end to be.
-                    file.contents += 1
-                    self._nursery.start_soon(self._device.drop_pages, file.id)
+        if file.has_stale_pages:  # That waits for this write's pages.
+            self._nursery.start_soon(file.drop_stale_pages)
         return protocol.WRITE_OUT.pack(len(data))
 
     async def fallocate(self, request: Request) -> bytes:
@@ -196,6 +198,8 @@ class FileCalls:
             latest = await read_latest(self._tree.context.executor, file.name)
             if file.unlinked or not latest.is_regular or file.shows(latest):
                 return
+            if file.draft and file.draft.appends_only and file.draft.appended == file.size:
+                file.replace_draft(None)  # All of it has been saved.
             # A file that was only emptied by its `open` rests on no version, and lock files are often opened so.
             if not (file.draft and file.size):
                 file.follow(latest)
@@ -204,6 +208,8 @@ class FileCalls:
         node = self._tree.node(request.node)
         if node.attached and not node.validity():
             await self._tree.refresh(node)
+        if isinstance(node, File):
+            await node.drop_stale_pages()
         return _attributes_reply(node)
 
     async def setattr(self, request: Request) -> bytes:
@@ -255,11 +261,9 @@ class FileCalls:
     @asynccontextmanager
     async def _changing(self, file: File) -> AsyncIterator[None]:
         """Hold a file and its name. If the block brings other contents, the kernel's pages are dropped after it."""
-        before = file.contents
         async with self._tree.gate.using(lambda: file.name), file.lock:
             yield
-        if file.contents != before:
-            await self._device.drop_pages(file.id)
+        await file.drop_stale_pages()
 
     async def abandon(self) -> None:
         """Give up the files that are still open when the mount ends."""

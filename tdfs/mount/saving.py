@@ -2,7 +2,6 @@
 
 import errno
 from collections.abc import Iterable
-from functools import partial
 
 import trio
 from msgspec.structs import replace
@@ -34,13 +33,15 @@ async def save(file: File, reach: int | None = None) -> None:
         await _overwrite(file, draft)
         return
     unwanted = 0 if reach is None else draft.size - reach
-    while (draft := file.draft) and draft.size - unwanted > draft.kept:
+    while (draft := file.draft) and draft.size - unwanted > draft.appended:
         await _append(file, draft, draft.size - unwanted)
 
 
 async def _overwrite(file: File, draft: Draft) -> None:
     """Write the draft on the condition that the file still has the contents of its base."""
     executor = file.context.executor
+    if draft.diverged:
+        raise _conflict(file, "changed")
     # A large upload would be wasted on a version that has changed.
     if file.stored.name != file.name or draft.append_in_doubt or draft.written.total > limits.CHUNK_BYTES:
         await _rebase(file, draft)
@@ -127,45 +128,44 @@ async def _apply(executor: Executor, name: str, writes: list[Write]) -> None:
 
 
 async def _append(file: File, draft: Draft, stop: int) -> None:
-    """Append the start of the draft to whatever the file holds by now, and keep the rest as a new draft."""
-    executor, base = file.context.executor, file.stored
+    """Append the next part of the draft to whatever the file holds by now."""
+    executor, base, start = file.context.executor, file.stored, draft.appended
     key, stop = attempt = draft.append_in_doubt or KeyedAppend(executor.session.host.new_id(), stop)
     with Upload(executor.session, file.name) as upload:
-        extents = await _upload(upload, file, [range(draft.kept, stop)], draft.size, shift=draft.kept)
-        write, began = Write(Kind.APPEND, stop - draft.kept, extents, key=key), trio.current_time()
+        extents = await _upload(upload, file, [range(start, stop)], limits.FILE_BYTES, shift=start)
+        write, began = Write(Kind.APPEND, stop - start, extents, key=key), trio.current_time()
         draft.append_in_doubt = attempt
         try:
             receipt = await executor.apply(file.name, write)
         except NotFound:
             draft.append_in_doubt = None
             raise _conflict(file, "removed or renamed") from None
-    if base.name == file.name and receipt.version == base.stat.version + 1:
-        latest, show = Stored.of(base.name, stat_after(base.stat, write), base.attrs), file.adopt
+    undisturbed = not draft.diverged and base.name == file.name and receipt.version == base.stat.version + 1
+    if undisturbed:
+        latest = Stored.of(base.name, stat_after(base.stat, write), base.attrs)
     else:
-        latest, show = await read_latest(executor, file.name), file.follow
-        if not _may_show(file, latest, write):
-            latest, show = base, partial(_keep_showing, file)
+        latest = await read_latest(executor, file.name)
+    grown = latest.extends(base)
+    same_place = grown and not draft.diverged and (receipt.offset, receipt.version) == (start, latest.stat.version)
+    may_move = file.may_grow_unseen() and (grown or not any(handle.reads for handle in file.handles))
+    if not (latest.is_regular and (same_place or may_move)):
+        # The handles keep the view that they have, and the name gets a new inode.
+        draft.appended, draft.append_in_doubt, draft.diverged = stop, None, True
+        _note_saved(file, stop, 0)
+        file.detach()
+        return
     rest = Draft(latest.stat.size, file.context.spool_directory)
     draft.append_to(rest, stop)
-    for handle in file.handles:
-        handle.reach = handle.reach - stop + rest.kept if handle.reach and handle.reach > stop else None
+    _note_saved(file, stop, rest.appended - stop)
     file.replace_draft(rest if rest.written else None)
-    show(latest)
+    (file.adopt if same_place else file.follow)(latest)
     file.seen_at = began
 
 
-def _may_show(file: File, latest: Stored, ours: Write) -> bool:
-    """Whether the handles may see the version that follows an append. Others may have written to it too."""
-    if not (latest.is_regular and latest.extends(file.stored)):
-        return latest.is_regular and not any(it.reads or it.overwrites for it in file.handles)
-    alone = latest.stat.size == file.stored.stat.size + ours.size
-    return alone or not any(handle.overwrites for handle in file.handles)
-
-
-def _keep_showing(file: File, base: Stored) -> None:
-    """The appended bytes have gone to a version that the file's handles may not see."""
-    file.detach()
-    file.contents += 1
+def _note_saved(file: File, stop: int, shift: int) -> None:
+    """The draft is saved up to `stop`, and what follows has moved by `shift`."""
+    for handle in file.handles:
+        handle.reach = handle.reach + shift if handle.reach and handle.reach > stop else None
 
 
 def _conflict(file: File, what: str) -> Failure:

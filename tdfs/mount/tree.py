@@ -78,8 +78,13 @@ class Tree:
         while isinstance(node := parent.children.get(part), File) and not node.shows(found):
             async with node.lock:  # The news may be of a save that this node has not finished.
                 if parent.children.get(part) is node:
-                    return self._settle(parent, part, found, began)
-        return self._settle(parent, part, found, began)
+                    node = self._settle(parent, part, found, began)
+                    break
+        else:
+            node = self._settle(parent, part, found, began)
+        if isinstance(node, File) and node.has_stale_pages:
+            await node.drop_stale_pages()
+        return node
 
     def _settle(self, parent: Directory, part: str, found: Stored | None, began: float) -> Node | None:
         node = parent.children.get(part)

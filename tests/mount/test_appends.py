@@ -1,9 +1,12 @@
 """Many writers on two machines append to one file."""
 
 import os
+import re
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from itertools import groupby
+
+import pytest
 
 from tdfs.limits import MIB
 from tests.mount.harness import opened, shell
@@ -35,3 +38,39 @@ def test_processes_that_share_a_descriptor_tear_no_line(a, b):
     """
     shell(script, a, A=a, B=b, LINE=(line := "x" * 3000))
     assert Counter((b / "log").read_text().split()) == {f"{writer}{line}": 20 for writer in "123"}
+
+
+@pytest.mark.parametrize("machines_that_append", [1, 2])
+def test_readers_see_only_whole_lines_while_the_file_grows(a, b, machines_that_append):
+    def write(number, directory):
+        for line in range(60):
+            with (directory / "log").open("a") as file:
+                file.write(f"<{number} {line} {'x' * line}>")
+
+    def read(directory):
+        while not all(writer.done() for writer in writers):
+            with opened(directory / "log", os.O_RDONLY) as file:
+                text = b"".join(os.read(file, MIB) for _ in range(30)).decode()
+            lines = re.findall(r"<\d \d+ x*>", text)
+            assert "".join(lines) == text
+            assert len(set(lines)) == len(lines)
+
+    (a / "log").touch()
+    with ThreadPoolExecutor(6) as threads:
+        writers = [threads.submit(write, *it) for it in enumerate([a, b][:machines_that_append])]
+        list(threads.map(read, [a, b, b, b]))
+    assert [writer.result() for writer in writers] == [None] * machines_that_append
+
+
+def test_a_reader_that_has_seen_an_unsaved_append_never_sees_it_move(a, b):
+    (a / "log").write_text("0 ")
+    with opened(a / "log", os.O_RDONLY) as reader, opened(a / "log", os.O_WRONLY | os.O_APPEND) as writer:
+        os.write(writer, b"ours ")
+        assert os.read(reader, 100) == b"0 ours "
+        with (b / "log").open("a") as file:
+            file.write("theirs ")
+        for more in (b"", b"more "):
+            os.write(writer, more)
+            os.fsync(writer)
+            assert os.read(reader, 100) == more
+    assert (a / "log").read_text() == "0 theirs ours more "
