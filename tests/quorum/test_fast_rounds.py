@@ -15,19 +15,24 @@ from tdfs.codec import encode
 from tdfs.coordinator.calls import Caller
 from tdfs.coordinator.consensus.acceptor import AcceptorService
 from tdfs.entries import Forget, LogRequest, Role
-from tdfs.errors import Unavailable
+from tdfs.errors import OutcomeUnknown, Unavailable
 from tdfs.net.asking import ask_one
 from tdfs.net.messages import Call, Declined, Ping
 from tdfs.paxos import START, Ballot, FastAccept, Inherited, Prepare, Promise, Proposal
+from tdfs.quorum.fast import FastRound
 from tdfs.quorum.pending import PendingRequest
 from tdfs.runtime.events import Event
 from tests.log.replayed import append
 from tests.quorum.wire import kinds, record_requests
 from tests.sim import stage as staging
 from tests.sim.engine import CURRENT, Process
+from tests.sim.planted.mutation import Edit, planted
 from tests.sim.stage import FILE, ask, replica, until
 
 play = partial(staging.play, settings=Settings())
+
+# Random seeds seldom lose a majority just after a fast round that one member has refused, so a story catches this bug.
+ONE_REFUSAL_WITHDRAWS = [Edit(FastRound.tally, "self._refusals >= majority", "self._refusals")]
 
 
 async def send(session, *entries):
@@ -239,6 +244,30 @@ def test_a_write_that_a_majority_has_not_taken_is_certainly_not_done():
         assert await contents(stage) == b"a"
 
     play(story)
+
+
+@pytest.mark.parametrize(("bug", "error"), [([], OutcomeUnknown), (ONE_REFUSAL_WITHDRAWS, Unavailable)])
+def test_a_write_that_only_a_minority_has_refused_stays_in_doubt(bug, error):
+    """With the planted bug, the caller is told that a write is certainly not done, and it is done all the same."""
+
+    async def story(stage):
+        real = AcceptorService.fast_accept
+
+        def the_first_refuses_and_the_others_seem_not_to_hear(service, name, request):
+            if CURRENT.get().name == stage.group[0].name:
+                return Declined(full=True)
+            real(service, name, request)
+            return None
+
+        async with stage.session(timeout=1) as session:
+            answers = {"fast_accept": the_first_refuses_and_the_others_seem_not_to_hear, "prepare": lambda *_: None}
+            with patch.multiple(AcceptorService, **answers), pytest.raises(error):
+                await send(session, append(b"taken"))
+        await stage.kill(stage.group[0])
+        assert await contents(stage) == b"taken"
+
+    with planted(bug):
+        play(story)
 
 
 def test_the_first_release_hears_of_no_fast_proposal():

@@ -27,7 +27,6 @@ from tdfs.coordinator.server import admission
 from tdfs.coordinator.server.replies import ReplyQueue
 from tdfs.coordinator.share import Share
 from tdfs.paxos import Acceptor, Proposer, proposer
-from tdfs.quorum.fast import FastRound
 from tdfs.quorum.proposers import FileProposer
 from tdfs.quorum.reader import Reader
 from tdfs.quorum.writer import Writer
@@ -106,9 +105,6 @@ FAST_ROUND_BUGS = {
     "a fast proposal lost in a restart": [Edit(Replicas.recover, "replica.fast_accept(record.message, batch)", "pass")],
     "a fast proposal without its chunks": [Edit(Replicas.fast_accept, "all(map(self.chunks.has, chunks))", "True")],
     "a fast proposal that a hand-off drops": [Edit(Handoff._inherit_if_unanimous, "if proposal := ", "if None and ")],
-    "a fast proposal that one refusal withdraws": [
-        Edit(FastRound.tally, "self._refusals >= majority", "self._refusals")
-    ],
 }
 
 TRANSACTION_BUGS = {
