@@ -16,6 +16,12 @@ from tdfs.runtime.host import Host
 from tdfs.runtime.tasks import iterate
 from tdfs.s3.storage.keys import AccessKey, Keys
 
+_EXAMPLE = """\b
+Example:
+  tdfs keys create app --json
+  tdfs keys list
+  tdfs keys delete app"""
+
 
 @command("create", "tdfs keys create app --json\ntdfs keys create viewer --prefix photos/ --read-only", strict=True)
 @click.argument("name")
@@ -62,7 +68,7 @@ def _describe(key: AccessKey) -> Report:
     return Report(text, {**data, "created": key.created})
 
 
-@click.group(commands=[create, list_keys, delete], epilog="\b\nExample:\n  tdfs keys create app --json")
+@click.group(commands=[create, list_keys, delete], epilog=_EXAMPLE)
 @connection_options
 def keys() -> None:
     """Create, list and delete the access keys of the S3 gateway."""
