@@ -113,7 +113,7 @@ fuzz: .venv/.dev
 
 .venv/.run: pyproject.toml constraints.txt | .venv/bin/python
 	@echo "Setting up .venv" >&2
-	@$(BIN)/$(PIP_INSTALL) --editable . </dev/null >&2
+	@$(BIN)/$(PIP_INSTALL) --editable '.[s3]' </dev/null >&2
 	@touch $@
 
 .venv/.dev: .venv/.run

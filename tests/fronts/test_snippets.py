@@ -16,6 +16,7 @@ from tests.real.harness import PATIENCE, POLL, ROOT
 SNIPPETS = {
     f"{page.name} {number}": text
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if page.name != "s3.md"  # Those need a gateway, so `tests/real/s3/test_programs.py` runs them.
     for number, text in enumerate(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL), 1)
 }
 

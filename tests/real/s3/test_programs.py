@@ -1,5 +1,6 @@
 """The programs that people already use each do a real job, and the tdfs client finds the same files."""
 
+import re
 import sys
 from contextlib import closing
 from hashlib import md5
@@ -14,7 +15,7 @@ from pyarrow.fs import FileSelector, S3FileSystem
 
 import tdfs.sync
 from tdfs.limits import MIB
-from tests.real.harness import PATIENCE, run
+from tests.real.harness import PATIENCE, ROOT, run
 
 PART_BYTES = 8 * MIB  # Both boto3 and the AWS CLI send a larger file in parts of this size.
 LARGE = Random(0).randbytes(2 * PART_BYTES + 12345)
@@ -139,3 +140,13 @@ def test_the_aws_cli_takes_a_large_file_through_the_life_of_a_bucket(aws, gatewa
     assert not files.exists(f"{name}/backups/large")
     aws("rb", f"s3://{name}")
     assert name not in [bucket["Name"] for bucket in s3.list_buckets()["Buckets"]]
+
+
+def test_the_python_in_the_manual_runs_as_it_is_printed(gateway, name, files):
+    snippets = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/s3.md").read_text(), re.MULTILINE | re.DOTALL)
+    program = "".join(it for it in snippets if "deltalake" not in it).replace("http://127.0.0.1:7480", gateway.url)
+    run(sys.executable, "-c", program.replace("photos", name), env=gateway.key.environment() | {"no_proxy": "*"}).ok()
+    assert [info.name for info in files.list(f"{name}/")] == [
+        f"{name}/{it}" for it in ("cats/tom.txt", "final", "index.parquet")
+    ]
+    assert files.get(f"{name}/final") == b"two three"
