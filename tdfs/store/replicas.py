@@ -167,21 +167,21 @@ class Replicas:
         so its one record stands for both the learning and the accept.
         """
         replica, batch = self[name], decode_batch(request.proposal.value)
-        if (previous := replica.acceptor.value_of(request.after)) is not None:
-            self._learn(replica, Learned(request.after, previous))
-        chunks = chunks_in_batch(batch)
-        if chunks and not (replica.acceptor.rejects(request) or all(map(self.chunks.has, set(chunks)))):
-            reply = None
-        else:
-            reply = replica.accept(request, batch)
-        if isinstance(reply, tuple):
-            if chunks:
-                self.chunks.retain(name, chunks)
-            self._record(replica, request, len(request.proposal.value) + len(previous or b""), must_sync=True)
-            self.on_change(replica)
-        elif previous is not None:
-            self._record(replica, request.after, len(previous), must_sync=False)
-            self.on_change(replica)
+        previous, chunks, reply = replica.acceptor.value_of(request.after), chunks_in_batch(batch), None
+        try:
+            if previous is not None:
+                self._learn(replica, Learned(request.after, previous), None)
+            if not chunks or replica.acceptor.rejects(request) or all(map(self.chunks.has, set(chunks))):
+                reply = replica.accept(request, batch)
+        finally:  # Even an unforeseen error must leave no gap in the journal, or a restart would drop later accepts.
+            if isinstance(reply, tuple):
+                if chunks:
+                    self.chunks.retain(name, chunks)
+                self._record(replica, request, len(request.proposal.value) + len(previous or b""), must_sync=True)
+                self.on_change(replica)
+            elif previous is not None and replica.slot == request.after.slot:
+                self._record(replica, request.after, len(previous), must_sync=False)
+                self.on_change(replica)
         return reply
 
     def fast_accept(
@@ -233,8 +233,7 @@ class Replicas:
         """
         replica = self[name]
         if (value := replica.acceptor.value_of(chosen)) is not None:
-            self._record(replica, chosen, len(value), must_sync=False)
-            self._learn(replica, Learned(chosen, value))
+            self._learn(replica, Learned(chosen, value), chosen)
             self.on_change(replica)
         return replica.slot >= chosen.slot
 
@@ -243,8 +242,7 @@ class Replicas:
         replica = self[name]
         if learned.chosen.slot == replica.slot + 1:
             self.chunks.retain(name, chunks)
-            self._record(replica, learned, len(learned.value), must_sync=False)
-            self._learn(replica, learned)
+            self._learn(replica, learned, learned)
             self.on_change(replica)
 
     def install_snapshot(self, name: str, chosen: Chosen, state: FileState, extents: Sequence[Extent]) -> None:
@@ -366,12 +364,14 @@ class Replicas:
             await yield_between_steps()
         return left
 
-    def _learn(self, replica: Replica, learned: Learned) -> None:
-        """The caller journals the slot, before any await."""
+    def _learn(self, replica: Replica, learned: Learned, message: Message | None) -> None:
+        """Learn a slot, and journal the `message`. Without one, the caller journals the slot before any await."""
         if replica.name not in self._dirty:
             self._mark_dirty(replica)
         version = replica.state.stat.version
         replica.learn(learned)
+        if message is not None:
+            self._record(replica, message, len(learned.value), must_sync=False)
         if replica.state.stat.version != version:
             self.on_version(replica)
 
