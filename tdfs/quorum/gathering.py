@@ -2,7 +2,7 @@
 
 import math
 
-_PATIENCE = 2  # The wait lasts for at most this many times what the last round took.
+_PATIENCE = 2  # The wait lasts for at most this many times what the shorter of the last two rounds took.
 _MOST_SKIPS = 64
 
 
@@ -14,16 +14,18 @@ class Gathering:
     without one. This affects only speed.
     """
 
-    __slots__ = ("_expected", "_penalty", "_skips", "_waited", "until")
+    __slots__ = ("_expected", "_last_round", "_penalty", "_skips", "_waited", "until")
 
     def __init__(self) -> None:
         self.until = -math.inf
         self._expected = 0
+        self._last_round = 0.0
         self._waited = False
         self._penalty = self._skips = 0
 
     def expect(self, requests: int, now: float, round_seconds: float, longest: float) -> None:
         """A round has just ended, and so many requests are queued or likely to come."""
+        round_seconds, self._last_round = min(round_seconds, self._last_round), round_seconds  # One stall is no guide.
         if self._skips:
             self._skips -= 1
         else:
