@@ -143,8 +143,8 @@ class Resolver:
             # This file has voted, but another has not. Make that file vote or abort, and then apply the rule again.
             in_doubt = self._findings_of(lock.tx).in_doubt
             # Coordinators track an owner only where it holds a file, and an optimistic one holds none until it votes.
-            witness = name if is_optimistic(lock.tx) else in_doubt
-            if in_doubt and witness and await expiring(in_doubt, witness) is not Phase.LOCKED:
+            held = name if is_optimistic(lock.tx) else in_doubt
+            if in_doubt and held and await expiring(in_doubt, held) is not Phase.LOCKED:
                 self._counts[Event.RESOLVER_EXPIRED_FILE] += 1
                 await self.settle(name, lock, deadline)
 
@@ -240,12 +240,12 @@ class Resolver:
             return Phase.COMMITTED, ()
         return Phase.LOCKED if is_optimistic(tx) else Phase.ABSENT, ()
 
-    async def _expire(self, name: str, witness: str, tx: str, deadline: float, force: bool) -> Phase:
-        """Shut out the vote of the file `name` if the coordinators of the file `witness` count the owner as expired.
+    async def _expire(self, name: str, held: str, tx: str, deadline: float, force: bool) -> Phase:
+        """Shut out the vote of the file `name` if the coordinators of the file `held` count the owner as expired.
 
         Return the phase that `shut_out` finds, or `LOCKED` for a live owner.
         """
-        expired = force or await self._has_expired(witness, tx, deadline)
+        expired = force or await self._has_expired(held, tx, deadline)
         return await self.shut_out(name, tx, deadline) if expired else Phase.LOCKED
 
     async def shut_out(self, name: str, tx: str, deadline: float) -> Phase:

@@ -41,7 +41,7 @@ class OpenLocks:
     changes: int = 0
     ending: bool = False  # A file has been freed, so its outcome is known.
     # The transaction follows another closely, so its owner may well carry the outcome. Resolvers then wait longer.
-    hurried: bool = False
+    back_to_back: bool = False
     turns: int = 0  # The visits since its last change that found it in need of a resolver.
 
 
@@ -98,7 +98,8 @@ class Locks:
             self._release(name, old.tx)
         if lock:
             held = self._take(name, lock)
-            held.hurried |= (old is not None and old.tx != lock.tx) or len(replica.state.commits) > limits.MANY_COMMITS
+            follows_another = old is not None and old.tx != lock.tx
+            held.back_to_back |= follows_another or len(replica.state.commits) > limits.MANY_COMMITS
             self._plan_visit(lock.tx, name)
 
     def _take(self, name: str, lock: Lock) -> OpenLocks:
@@ -124,13 +125,13 @@ class Locks:
     def _plan_visit(self, tx: str, changed: str) -> None:
         def grace() -> float:
             timing = self._peers.group(changed).timing
-            return timing.long_grace if held.hurried else timing.grace
+            return timing.long_grace if held.back_to_back else timing.grace
 
         held = self._by_tx[tx]
         held.changes, held.turns = held.changes + 1, 0
         if not held.voted_or_aborting or len(held.files) > limits.FEW_FILES:
             self._watchdog.note(tx, held.changes)
-        elif held.hurried:
+        elif held.back_to_back:
             self._watchdog.note_brief(tx, held.changes, grace)
         else:
             self._watchdog.note(tx, held.changes, grace)
