@@ -31,7 +31,7 @@ class Draft:
         self.written = Ranges()
         self.appends_only = True  # Every change was made with `O_APPEND`, so it fits behind any version.
         self.appended = base_size  # The appends below this offset have been saved.
-        self.diverged = False  # Its appends are shown where the stored file has those of another machine.
+        self.diverged = False  # It rests on other contents than the stored ones, so only its appends can be saved.
         self.mtime = self.ctime = time.time_ns()
         self.atime: int | None = None
         self.append_in_doubt: KeyedAppend | None = None

@@ -26,8 +26,12 @@ class Handle:
     opener: int  # The thread that has opened it.
     contents_at_open: int
     writer: int = 0  # The thread that last wrote through it.
+    pieces: int = 0  # Counts the kernel's requests to write through it.
     reach: int | None = None  # While it has unsaved changes, this is the size that the last of them gave the draft.
     failed: bool = False  # Its last `close` has reported that they were not saved.
+    # Its inode has moved on to contents that it may not have read, so it may only append until it takes a lock.
+    outdated: bool = False
+    lock_lost: bool = False  # It has unsaved changes that it made under a lock which it has lost.
     streak: Streak = field(default_factory=Streak)
 
     @property
@@ -98,6 +102,9 @@ class File(Node):
         self.cached_contents = max(self.cached_contents, handle.contents_at_open)  # That `open` has dropped the pages.
         if self.draft and all(it.reach is None for it in self.handles):
             self.detach()  # Nobody will save the draft, so no later `open` may see it.
+            if not self.draft.appends_only and any(it.flags & os.O_APPEND and it.writes for it in self.handles):
+                self.replace_draft(None)  # Later appends would share its fate.
+                self._distrust_pages()
         if not self.handles:
             self.replace_draft(None)
             self._drop_source()
@@ -118,7 +125,7 @@ class File(Node):
         """The `close` of any of `handles` will save it."""
         draft = self.draft or self.new_draft()
         draft.write(offset, data)
-        self._note(draft, handles)
+        self._note_overwrite(draft, handles)
 
     def append(self, handle: Handle, offset: int, data: memoryview) -> None:
         """The kernel has cached the bytes at `offset`, which it takes for the end. The file may have grown since."""
@@ -135,7 +142,7 @@ class File(Node):
     def truncate(self, handles: list[Handle], size: int) -> None:
         draft = self.draft or self.new_draft()
         draft.truncate(size)
-        self._note(draft, handles)
+        self._note_overwrite(draft, handles)
 
     def new_draft(self) -> Draft:
         return Draft(self.stored.stat.size, self.context.spool_directory)
@@ -173,6 +180,8 @@ class File(Node):
         """Show a version that the kernel has not seen being written. `drop_stale_pages` must follow."""
         if not stored.has_contents_of(self.stored):
             self._distrust_pages()
+            for handle in self.handles:
+                handle.outdated = True
         self.adopt(stored)
         self.context.device.drop_attributes(self.id)
 
@@ -203,6 +212,10 @@ class File(Node):
         self.contents += 1
         if self.handles and self._safe_size is None:  # Without a handle, the next `open` drops them.
             self._safe_size = self.stored.stat.size
+
+    def _note_overwrite(self, draft: Draft, handles: list[Handle]) -> None:
+        draft.diverged |= bool(handles) and all(handle.outdated for handle in handles)
+        self._note(draft, handles)
 
     def _note(self, draft: Draft, handles: list[Handle]) -> None:
         self.draft = draft

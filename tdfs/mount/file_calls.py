@@ -107,7 +107,7 @@ class FileCalls:
             else:
                 file.write([handle], offset, data)
             if not write_flags & protocol.WRITE_CACHE:
-                handle.writer = request.pid
+                handle.writer, handle.pieces = request.pid, handle.pieces + 1
         if file.has_stale_pages:  # That waits for this write's pages.
             self._nursery.start_soon(file.drop_stale_pages)
         return protocol.WRITE_OUT.pack(len(data))
@@ -124,11 +124,20 @@ class FileCalls:
         return b""
 
     async def flush(self, request: Request) -> bytes:
+        """The last writer has finished its `write` if it has no descriptor left, or is the one that closes.
+
+        Another may begin while that is being found out, and then it has to be found out again.
+        """
         handle = self._handles[request.number()]
-        if handle.reach is not None and not handle.file.unlinked and not await will_close_again(handle, request.pid):
+        while handle.reach is not None and not handle.file.unlinked:
+            pieces = handle.pieces
+            if await will_close_again(handle, request.pid):
+                break
             handle.failed = True
-            await self._save_own(handle)
+            saved = await self._save_own(handle, pieces)
             handle.failed = False
+            if saved:
+                break
         return b""
 
     async def fsync(self, request: Request) -> bytes:
@@ -187,6 +196,7 @@ class FileCalls:
         async with self._locks.taking(handle, exclusive=exclusive, wait=wait):
             await self._collect_mapped(handle.file)
             await self._catch_up(handle.file)
+            handle.outdated = False
 
     async def _collect_mapped(self, file: File) -> None:
         """Get what has been written to mappings into the draft. The kernel sends those pages before it drops them."""
@@ -251,12 +261,16 @@ class FileCalls:
             finally:
                 file.close(handle)
 
-    async def _save_own(self, handle: Handle) -> None:
-        """Save the file if this handle has changed it. Another's `close` must not show what this one is writing."""
+    async def _save_own(self, handle: Handle, pieces: int | None = None) -> bool:
+        """Save the file if this handle has changed it. Another's `close` must not show what this one is writing.
+
+        With `pieces`, return False instead if more than so many have been written by now.
+        """
         async with self._changing(handle.file):
-            if handle.reach is not None:
+            if (unchanged := pieces in (None, handle.pieces)) and handle.reach is not None:
                 self._locks.check(handle)
                 await save(handle.file, handle.reach)
+        return unchanged
 
     @asynccontextmanager
     async def _changing(self, file: File) -> AsyncIterator[None]:

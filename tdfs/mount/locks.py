@@ -55,7 +55,7 @@ class Locks:
 
     def check(self, handle: Handle) -> None:
         """Raise `EIO` if the handle has a lock that somebody else may have got since."""
-        if (held := self._held.get(handle)) and held.lost:
+        if handle.lock_lost or ((held := self._held.get(handle)) and held.lost):
             raise Failure(errno.EIO, f"{handle.file.name} was not saved: its flock is lost")
 
     @asynccontextmanager
@@ -85,6 +85,7 @@ class Locks:
 
     async def release(self, handle: Handle) -> None:
         if held := self._held.pop(handle, None):
+            handle.lock_lost |= bool(held.lost) and handle.reach is not None
             await held.release.aclose()
 
     @contextmanager

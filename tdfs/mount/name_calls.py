@@ -80,8 +80,9 @@ class NameCalls:
     async def unlink(self, request: Request) -> bytes:
         parent, part = self._tree.directory(request.node), request.names()[0].decode()
         async with self._tree.gate.moving(lambda: [parent.prefix + part]):
-            await self._namespace.unlink(parent.prefix + part, parent_is_implied=not parent.stored.stat.exists)
-            self._tree.remove(parent, part)
+            is_implied = not parent.stored.stat.exists
+            version = await self._namespace.unlink(parent.prefix + part, parent_is_implied=is_implied)
+            self._tree.remove(parent, part, version)
         return b""
 
     async def rmdir(self, request: Request) -> bytes:

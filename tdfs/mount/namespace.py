@@ -61,15 +61,17 @@ class Namespace:
 
         return await self._transact(create, (new, other, self._parent(name)), optimistic=True)
 
-    async def unlink(self, name: str, *, parent_is_implied: bool) -> None:
-        async def unlink(tx: TransactionExecutor) -> None:
-            await tx.apply(name, Write(Kind.DELETE))
+    async def unlink(self, name: str, *, parent_is_implied: bool) -> int:
+        """Return the version that was removed."""
+
+        async def unlink(tx: TransactionExecutor) -> int:
+            receipt = await tx.apply(name, Write(Kind.DELETE))
             await self._keep_directory(tx, self._parent(name))
+            return receipt.version - 1
 
         if parent_is_implied and self._parent(name):
-            await self._transact(unlink, (name, self._parent(name)), optimistic=True)
-        else:
-            await self._executor.apply(name, Write(Kind.DELETE))
+            return await self._transact(unlink, (name, self._parent(name)), optimistic=True)
+        return (await self._executor.apply(name, Write(Kind.DELETE))).version - 1
 
     async def remove_directory(self, name: str) -> None:
         marker = marker_of(name)

@@ -20,6 +20,8 @@ class Reopening:
         self._attempts: dict[int, tuple[str, float]] = {}  # By thread: the name, and when the attempt runs out.
 
     def expect(self, thread: int, name: str) -> None:
+        if not thread:
+            return  # All the callers outside the mount's PID namespace have this number, and cannot be told apart.
         now = trio.current_time()
         self._attempts = {other: attempt for other, attempt in self._attempts.items() if attempt[1] > now}
         self._attempts[thread] = (name, now + limits.MOUNT_STALENESS)

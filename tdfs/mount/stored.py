@@ -9,7 +9,7 @@ from tdfs.client.executor import Executor
 from tdfs.client.reading.listing import list_as
 from tdfs.client.session import Session
 from tdfs.contents.attrs import Attrs
-from tdfs.contents.edits import Stat
+from tdfs.contents.edits import Kind, Stat
 from tdfs.contents.names import is_directory_name
 from tdfs.entries import Write, Written
 from tdfs.errors import Compacted
@@ -46,7 +46,8 @@ class Stored(NamedTuple):
 
     def extends(self, older: "Stored") -> bool:
         """Whether it certainly starts with all the bytes of an older version."""
-        same_start = self.stat.origin == older.stat.origin or not older.stat.size
+        made_again = self.stat.kind is Kind.CREATE and self.stat.version != older.stat.version
+        same_start = self.stat.origin == older.stat.origin or not (older.stat.size or made_again)
         return self.name == older.name and self.stat.exists and same_start
 
     def has_contents_of(self, older: "Stored") -> bool:

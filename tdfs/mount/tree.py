@@ -117,10 +117,13 @@ class Tree:
         files = [it for it in self.open_files if it.parent is parent and it.part == part and not it.unlinked]
         return [*files, node] if isinstance(node := parent.children.get(part), File) and node not in files else files
 
-    def remove(self, parent: Directory, part: str) -> None:
-        """Note that this mount has removed a name."""
+    def remove(self, parent: Directory, part: str, version: int | None = None) -> None:
+        """Note that this mount has removed a name, and perhaps which `version` it had.
+
+        A file that is being edited at another version may live on elsewhere, so its save must still report a conflict.
+        """
         for file in self.files_named(parent, part):
-            file.unlinked = True
+            file.unlinked = version in (None, file.stored.stat.version) or not any(it.overwrites for it in file.handles)
         parent.children.pop(part, None)
         parent.touch()
 
