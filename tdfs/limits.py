@@ -192,8 +192,8 @@ LOCAL_PORT_WAIT = 1.0  # The nodes of a run that was just killed may still be on
 # The mount.
 PART_BYTES = 255  # No longer part of a name is created, since programs have buffers of this size.
 LINK_BYTES = 4 * KIB  # The kernel takes only a shorter target for a symbolic link.
-UNSAVED_BYTES = 64 * 1024 * MIB  # A save is one write. Its chunks take under half of the extents that it may have.
-SAVED_RANGES = 40_000  # Its ranges, and the holes between them, take the rest. Closer ones are joined to fit.
+UNSAVED_BYTES = 64 * 1024 * MIB  # A save is one write. Its chunks and ranges must fit the extents that it may have.
+SAVED_RANGES = 5000  # A save joins its closest ranges down to this many. 40,000 have held coordinators up for 10 s.
 MOUNT_STALENESS = 1.0  # Seconds for which an attribute or a listing may be served again, counted from the request.
 MOUNT_REQUEST_BYTES = 1 * MIB  # One read or write from the kernel holds at most this much, which is its own limit.
 MOUNT_BACKGROUND_REQUESTS = 64  # The kernel's reads ahead, write-backs and releases that may be under way together.
