@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 from tdfs import limits
 from tdfs.client.executor import Executor
-from tdfs.client.transactions.locked_file import LockedFile
+from tdfs.client.transactions.participant import LockedFile
 from tdfs.client.transactions.retrying import transact
 from tdfs.client.transactions.transaction import TransactionExecutor
 from tdfs.contents.attrs import Attrs

@@ -10,7 +10,7 @@ from functools import partial
 from tdfs import limits
 from tdfs.client.arguments import not_found, too_large, write_options
 from tdfs.client.reading.version import VersionReader
-from tdfs.client.transactions.locked_file import LockedFile
+from tdfs.client.transactions.participant import LockedFile
 from tdfs.client.values import Receipt
 from tdfs.client.writing.upload import Upload
 from tdfs.contents.attrs import Attrs

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from tdfs import limits
 from tdfs.client.arguments import not_found
-from tdfs.client.transactions.locked_file import LockedFile
+from tdfs.client.transactions.participant import LockedFile
 from tdfs.client.values import Info, Receipt
 from tdfs.contents.names import normalise_either
 from tdfs.errors import Exists, InvalidName, TooLarge

@@ -14,7 +14,7 @@ from tdfs import limits
 from tdfs.client.reading.latest import find_version, read_committed
 from tdfs.client.reading.version import VersionReader
 from tdfs.client.session import LastVote, Session
-from tdfs.client.transactions.locked_file import LockedFile
+from tdfs.client.transactions.participant import LockedFile
 from tdfs.client.transactions.owner import Owner, in_flight
 from tdfs.cluster.levels import Feature
 from tdfs.contents.attrs import Attrs

@@ -13,7 +13,7 @@ import trio
 
 from tdfs import limits
 from tdfs.client.session import Session
-from tdfs.client.transactions.locked_file import LockedFile, lost_lock
+from tdfs.client.transactions.participant import LockedFile, lost_lock
 from tdfs.client.writing.writes import LockWait, remember
 from tdfs.entries import (
     Busy,

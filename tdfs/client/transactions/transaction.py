@@ -20,7 +20,7 @@ from tdfs.client.session import Session
 from tdfs.client.transactions.copying import MovedAttrs, copy_contents, move_contents
 from tdfs.client.transactions.directory_move import DirectoryMove
 from tdfs.client.transactions.fences import Fences
-from tdfs.client.transactions.locked_file import LockedFile
+from tdfs.client.transactions.participant import LockedFile
 from tdfs.client.transactions.optimistic import OptimisticOwner, read_unlocked
 from tdfs.client.transactions.owner import Owner, in_flight
 from tdfs.client.values import Info, Receipt
