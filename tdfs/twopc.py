@@ -29,7 +29,7 @@ Each file is freed by its own call of `resolve`. Clocks decide only when step 2 
 may abort its transaction, but never splits it.
 
 An optimistic owner writes no `TXStart`. Its vote checks what was read, locks and votes in one entry. A file where such
-a transaction is absent may therefore still vote, and the resolver treats it as locked. There `TryTXAbort` raises the
+a transaction is absent may still vote, so step 2 applies to it too. There `TryTXAbort` raises the
 file's counter. The owner had read every counter before its first vote left, so its vote there can then never take
 effect. In step 2 the resolver asks about expiry at the file that has voted, since the other holds no lock.
 """
@@ -64,6 +64,11 @@ from tdfs.runtime.tasks import BackgroundTasks, background, each
 logger = logging.getLogger(__name__)
 
 
+def may_still_vote(tx: str, phase: Phase) -> bool:
+    """Whether a vote may yet take effect in a file that shows this phase. An optimistic vote needs no lock."""
+    return phase is Phase.LOCKED or (phase is Phase.ABSENT and is_optimistic(tx))
+
+
 def verdict(tx: str, phases: Collection[Phase]) -> Outcome | None:
     """The commit rule. Return the outcome that the files' phases show, or None while a file may still vote.
 
@@ -73,14 +78,15 @@ def verdict(tx: str, phases: Collection[Phase]) -> Outcome | None:
     `TXAbort` changes no file. So a verdict is always safe to write, but a reader must not answer from it: the reader
     reads the file again.
 
-    An optimistic transaction may still vote where it is absent, so the caller must pass `LOCKED` for such a file. Its
-    abort therefore comes from `Resolver.shut_out`, and never from this rule.
+    An optimistic transaction may still vote where it is absent. Its abort therefore comes from `Resolver.shut_out`,
+    and never from this rule.
     """
     if Phase.COMMITTED in phases:
         return TXCommit(tx)
-    if Phase.ABORTING in phases or Phase.ABSENT in phases:
+    missing = [phase for phase in phases if phase is not Phase.VOTED]
+    if not all(may_still_vote(tx, phase) for phase in missing):
         return abort_of(tx)
-    return None if Phase.LOCKED in phases else TXCommit(tx)
+    return None if missing else TXCommit(tx)
 
 
 class Findings:
@@ -88,7 +94,7 @@ class Findings:
 
     def __init__(self) -> None:
         self.outcome: Outcome | None = None
-        self.in_doubt: str | None = None  # A file that was locked and had not voted when it was last read.
+        self.in_doubt: str | None = None  # A file that could still vote when it was last read.
         # The files not yet seen to have voted. None until the first file's vote has listed them.
         self.unseen: list[str] | None = None
 
@@ -99,7 +105,7 @@ class Findings:
 
     def apply_rule(self, tx: str, phases: Mapping[str, Phase]) -> None:
         """Apply the commit rule to the phases of files that are not `VOTED`. No phases means that all have voted."""
-        self.in_doubt = next((file for file in phases if phases[file] is Phase.LOCKED), None)
+        self.in_doubt = next((file for file in phases if may_still_vote(tx, phases[file])), None)
         self.outcome = self.outcome or verdict(tx, phases.values())
         if self.outcome:
             self.unseen = None
@@ -144,7 +150,7 @@ class Resolver:
             in_doubt = self._findings_of(lock.tx).in_doubt
             # Coordinators track an owner only where it holds a file, and an optimistic one holds none until it votes.
             held = name if is_optimistic(lock.tx) else in_doubt
-            if in_doubt and held and await expiring(in_doubt, held) is not Phase.LOCKED:
+            if in_doubt and held and await expiring(in_doubt, held) is not None:
                 self._counts[Event.RESOLVER_EXPIRED_FILE] += 1
                 await self.settle(name, lock, deadline)
 
@@ -193,7 +199,7 @@ class Resolver:
         findings = self._findings_of(lock.tx)
         if findings.outcome is None and findings.in_doubt:  # One read may show that nothing has changed.
             phase, _ = await self._read_phase(lock.tx, deadline, findings.in_doubt)
-            if phase is Phase.LOCKED:
+            if may_still_vote(lock.tx, phase):
                 return None
         with trio.move_on_at(deadline):
             async with findings.reading:
@@ -229,24 +235,19 @@ class Resolver:
                 return
 
     async def _read_phase(self, tx: str, deadline: float, name: str) -> tuple[Phase, tuple[str, ...]]:
-        """Return the transaction's phase in a file, and the files that its vote there lists.
-
-        Where an optimistic transaction is absent, its vote may still come, so that counts as `LOCKED`.
-        """
+        """Return the transaction's phase in a file, and the files that its vote there lists."""
         reply = await self._quorum.reader.latest(name, Read(commits=(tx,)), deadline)
         if reply.lock and reply.lock.tx == tx:
             return reply.lock.phase, reply.lock.files
-        if tx in reply.commits:
-            return Phase.COMMITTED, ()
-        return Phase.LOCKED if is_optimistic(tx) else Phase.ABSENT, ()
+        return Phase.COMMITTED if tx in reply.commits else Phase.ABSENT, ()
 
-    async def _expire(self, name: str, held: str, tx: str, deadline: float, force: bool) -> Phase:
+    async def _expire(self, name: str, held: str, tx: str, deadline: float, force: bool) -> Phase | None:
         """Shut out the vote of the file `name` if the coordinators of the file `held` count the owner as expired.
 
-        Return the phase that `shut_out` finds, or `LOCKED` for a live owner.
+        Return the phase that `shut_out` finds, or None for a live owner.
         """
         expired = force or await self._has_expired(held, tx, deadline)
-        return await self.shut_out(name, tx, deadline) if expired else Phase.LOCKED
+        return await self.shut_out(name, tx, deadline) if expired else None
 
     async def shut_out(self, name: str, tx: str, deadline: float) -> Phase:
         """Write `TryTXAbort` to keep the file from voting, and return the file's phase then.

@@ -8,6 +8,6 @@
     A read:         Files.get -> Executor.get -> AutocommitExecutor.latest -> Scheduler.run -> ReadJob.run
                     -> read_committed -> Reader.latest, in `quorum/`
     A transaction:  TransactionExecutor.begin -> Owner.lock, which sends each file a `TXStart`
-                    TransactionExecutor.apply -> LockedFile.add, which buffers the write
+                    TransactionExecutor.apply -> Participant.add, which buffers the write
                     TransactionExecutor.end -> Owner.commit, which sends each file its vote, a `TryTXCommit`
 """

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 from tdfs import limits
 from tdfs.client.executor import Executor
-from tdfs.client.transactions.participant import LockedFile
+from tdfs.client.transactions.participant import Participant
 from tdfs.client.transactions.retrying import transact
 from tdfs.client.transactions.transaction import TransactionExecutor
 from tdfs.contents.attrs import Attrs
@@ -91,7 +91,7 @@ class Namespace:
         async def rename(tx: TransactionExecutor) -> dict[str, Move]:
             moves: dict[str, Move] = {}
 
-            def attrs_of(old: LockedFile, new: LockedFile) -> Attrs:
+            def attrs_of(old: Participant, new: Participant) -> Attrs:
                 moves[old.name] = move = _move_of(old, new)
                 return move.new.attrs
 
@@ -160,7 +160,7 @@ class Namespace:
         return await transact(self._session, guarded, files, limits.VOTE_FILES, unlocked=int(optimistic))
 
 
-def _move_of(old: LockedFile, new: LockedFile) -> Move:
+def _move_of(old: Participant, new: Participant) -> Move:
     """Foresee the version that a rename makes, with a stamp that carries the times and a link's mark over to it."""
     before = Stored.of(old.name, old.stat, old.attrs)
     stat = stat_after(new.stat, Write(Kind.PUT, old.stat.size, create=True))

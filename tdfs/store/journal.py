@@ -42,8 +42,9 @@ class Journal:
         self._database = database
         self._pacing = database.pacing
         self._held: list[Record] = []
-        self.position = 0  # Counts the records, since the store was opened, that must be synced before a reply.
-        self._synced_position = 0
+        # The log sequence number of the last record that must be synced before a reply. It starts anew at each start.
+        self.lsn = 0
+        self._synced_lsn = 0
         # The number of the last row. "folded" is that of the last row which a checkpoint has covered and deleted.
         self._sequence = database.get("folded", Decoder[int](int)) or 0
         self._names: set[str] = set()  # The files with records since the last checkpoint began.
@@ -76,23 +77,23 @@ class Journal:
         """
         self._held.append(Record(name, message))
         self._names.add(name)
-        if must_sync and self.position == self._synced_position:
+        if must_sync and self.lsn == self._synced_lsn:
             self._pacing.open_group()
-        self.position += must_sync
+        self.lsn += must_sync
         self.size += size
         return self.size
 
     def mentions(self, name: str) -> bool:
         return name in self._names or name in self._names_in_checkpoint
 
-    def commit_delay(self, position: int) -> float:
+    def commit_delay(self, lsn: int) -> float:
         """How long to wait before `sync_to`, so that more records share a slow commit."""
-        return self._pacing.group_delay() if position > self._synced_position else 0.0
+        return self._pacing.group_delay() if lsn > self._synced_lsn else 0.0
 
-    def sync_to(self, position: int) -> int:
-        """Make the journal durable up to `position`. Return how many records shared the commit, if one was needed."""
+    def sync_to(self, lsn: int) -> int:
+        """Make the journal durable up to `lsn`. Return how many records shared the commit, if one was needed."""
         self._database.check()  # After a failure, memory may hold what the disk does not, so nothing may be sent.
-        if position <= self._synced_position:
+        if lsn <= self._synced_lsn:
             return 0
         records = len(self._held)
         self.sync()
@@ -108,7 +109,7 @@ class Journal:
             self._database.high_water_mark.write(sequence)
             self._sequence = sequence
             self._held.clear()
-            self._synced_position = self.position
+            self._synced_lsn = self.lsn
             self.synced.notify()
 
     def begin_checkpoint(self) -> int:

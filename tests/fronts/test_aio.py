@@ -77,7 +77,7 @@ async def test_a_call_that_is_cancelled_after_it_has_ended_still_aborts(fs, name
             task = asyncio.create_task(tx.create(name))
             for _ in range(2):  # For the task to start, and its call to cross.
                 await asyncio.sleep(0)
-            eventually(lambda: tx._target._executor._owner.locked[name].writes)
+            eventually(lambda: tx._target._executor._owner.participants[name].writes)
             task.cancel()
             await asyncio.wait([task])
 

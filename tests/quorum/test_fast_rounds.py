@@ -78,12 +78,12 @@ def test_each_new_client_writes_with_one_request_and_one_sync(restarted):
             if restarted:
                 await stage.kill(*stage.group)
                 await stage.start(*stage.group)
-            requests, positions = record_requests(stage), [it.parts.replicas.journal.position for it in stage.group]
+            requests, lsns = record_requests(stage), [it.parts.replicas.journal.lsn for it in stage.group]
             async with stage.session() as session:
                 await send(session, append(data))
                 await trio.sleep(0.1)
             assert kinds(requests) == ["FastAccept", "Chosen"]
-            assert [it.parts.replicas.journal.position - 1 for it in stage.group] == positions
+            assert [it.parts.replicas.journal.lsn - 1 for it in stage.group] == lsns
             await trio.sleep(2)
         assert await contents(stage) == b"abc"
 

@@ -29,11 +29,11 @@ def test_a_read_of_a_settled_file_is_one_request_and_writes_nothing():
     async def story(stage):
         await create(stage, b"hello")
         requests = record_requests(stage)
-        positions = [node.parts.replicas.journal.position for node in stage.group]
+        lsns = [node.parts.replicas.journal.lsn for node in stage.group]
         async with stage.session() as session:
             reply = await session.quorum.reader.latest(FILE, Read(limit=64), session.deadline())
         assert (reply.data, kinds(requests)) == (b"hello", ["Read"])
-        assert [node.parts.replicas.journal.position for node in stage.group] == positions
+        assert [node.parts.replicas.journal.lsn for node in stage.group] == lsns
 
     play(story)
 

@@ -41,7 +41,7 @@ async def test_a_bug_within_a_transaction_keeps_later_accepts_from_joining_it(re
     with pytest.raises(StatementFailed, match="ZeroDivisionError"), replicas.database.transaction():
         raise ZeroDivisionError
     with pytest.raises(StatementFailed):
-        replicas.journal.sync_to(replicas.journal.position)
+        replicas.journal.sync_to(replicas.journal.lsn)
 
 
 async def test_a_lack_of_memory_is_the_fault_of_the_machine(replicas):

@@ -132,7 +132,7 @@ class Followed:
             await self._upload(chunks)
         accepted, results = replicas.accept(self.name, request)
         assert accepted == Accepted(self.slot + 1, proposal.ballot)
-        replicas.journal.sync_to(replicas.journal.position)
+        replicas.journal.sync_to(replicas.journal.lsn)
         self.accepted, self.accepted_chunks, self.durable_slot = proposal, chunks, self.slot
         return results
 

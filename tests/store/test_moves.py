@@ -32,7 +32,7 @@ async def test_an_inherited_value_outlives_a_restart_with_its_chunks_and_can_be_
         inherited = accepted_value(5, Write(Kind.CREATE, 5, (Extent(0, 5, b"", chunk),)))
         replicas.inherit("f", inherited, [chunk])
         assert chunk in replicas.chunks.retained["f"]
-        assert replicas.journal.sync_to(replicas.journal.position) == 1
+        assert replicas.journal.sync_to(replicas.journal.lsn) == 1
         if checkpoint:
             await replicas.checkpoint()
     with opened(path) as replicas:
@@ -49,7 +49,7 @@ async def test_the_latest_value_is_inherited_in_whatever_order_they_come(path, r
     for round in rounds:
         with opened(path) as replicas:
             replicas.inherit("f", accepted_value(round, append(b"%d" % round)), [])
-            replicas.journal.sync_to(replicas.journal.position)
+            replicas.journal.sync_to(replicas.journal.lsn)
             if checkpoint:
                 await replicas.checkpoint()
     with opened(path) as replicas:

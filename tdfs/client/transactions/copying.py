@@ -10,7 +10,7 @@ from functools import partial
 from tdfs import limits
 from tdfs.client.arguments import not_found, too_large, write_options
 from tdfs.client.reading.version import VersionReader
-from tdfs.client.transactions.participant import LockedFile
+from tdfs.client.transactions.participant import Participant
 from tdfs.client.values import Receipt
 from tdfs.client.writing.upload import Upload
 from tdfs.contents.attrs import Attrs
@@ -21,11 +21,11 @@ from tdfs.errors import ChunksGone, Exists
 from tdfs.runtime.tasks import each
 
 # Returns the attributes that a file gets under its new name. It is given the old and the new file before the move.
-MovedAttrs = Callable[[LockedFile, LockedFile], Attrs]
+MovedAttrs = Callable[[Participant, Participant], Attrs]
 
 
 async def move_contents(
-    old: LockedFile, new: LockedFile, overwrite: bool, inline_limit: int, attrs: MovedAttrs | None = None
+    old: Participant, new: Participant, overwrite: bool, inline_limit: int, attrs: MovedAttrs | None = None
 ) -> Receipt:
     """Buffer the two writes of a rename."""
     if old is new and old.stat.exists and overwrite:
@@ -36,7 +36,7 @@ async def move_contents(
 
 
 async def copy_contents(
-    olds: Sequence[LockedFile], new: LockedFile, overwrite: bool, attrs: Attrs | None, inline_limit: int
+    olds: Sequence[Participant], new: Participant, overwrite: bool, attrs: Attrs | None, inline_limit: int
 ) -> Receipt:
     """Buffer a write that gives `new` the contents of `olds`, one after another.
 

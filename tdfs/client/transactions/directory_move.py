@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from tdfs import limits
 from tdfs.client.arguments import not_found
-from tdfs.client.transactions.participant import LockedFile
+from tdfs.client.transactions.participant import Participant
 from tdfs.client.values import Info, Receipt
 from tdfs.contents.names import normalise_either
 from tdfs.errors import Exists, InvalidName, TooLarge
@@ -20,27 +20,27 @@ class DirectoryMove:
     """
 
     list_under: Callable[[str], AsyncGenerator[Info, None]]  # It yields the markers of directories too.
-    lock: Callable[[Sequence[str]], Awaitable[Mapping[str, LockedFile]]]  # It returns all the files that are locked.
+    join: Callable[[Sequence[str]], Awaitable[Mapping[str, Participant]]]  # It returns all the transaction's files.
     move_file: Callable[[str, str], Awaitable[Receipt]]
 
     async def run(self, old: str, new: str, overwrite: bool) -> Receipt:
         if new != old and new.startswith(old):
             raise InvalidName(f"{old} cannot be moved into itself")
-        if (await self.lock([new[:-1]]))[new[:-1]].stat.exists:
+        if (await self.join([new[:-1]]))[new[:-1]].stat.exists:
             raise Exists(f"{new[:-1]} exists already, and is a file")
         if not overwrite and await first_of(self.list_under(new)) is not None:
             raise Exists(f"{new} exists already")
-        if not (moves := await self._lock_everything(old, new)):
+        if not (moves := await self._join_everything(old, new)):
             raise not_found(old)
         # If the directory moves up into a parent, a name may be the target of a longer one. So the shorter goes first.
         at_once = 1 if old.startswith(new) else limits.FILES_AT_ONCE
         receipts = await each(lambda name: self.move_file(name, moves[name]), sorted(moves, key=len), at_once)
         return Receipt(0, sum(receipt.size for receipt in receipts), 0)
 
-    async def _lock_everything(self, old: str, new: str) -> dict[str, str]:
-        """List and lock until no further name turns up. Return the new name of each that exists."""
+    async def _join_everything(self, old: str, new: str) -> dict[str, str]:
+        """List and join files until no further name turns up. Return the new name of each that exists."""
         moves: dict[str, str] = {}
-        locked: Mapping[str, LockedFile] = {}
+        joined: Mapping[str, Participant] = {}
         while True:
             known = len(moves)
             async for info in self.list_under(old):
@@ -48,5 +48,5 @@ class DirectoryMove:
                 if len(moves) > limits.RENAMED_NAMES:
                     raise TooLarge(f"a rename moves at most {limits.RENAMED_NAMES} names, and {old} has more")
             if len(moves) == known:
-                return {name: new_name for name, new_name in moves.items() if locked[name].stat.exists}
-            locked = await self.lock([*moves, *moves.values()])
+                return {name: new_name for name, new_name in moves.items() if joined[name].stat.exists}
+            joined = await self.join([*moves, *moves.values()])

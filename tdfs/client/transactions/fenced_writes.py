@@ -71,6 +71,6 @@ class FencedWriteJob(Job[Receipt | None]):
 
     async def _add_to(self, owner: OptimisticOwner) -> Receipt | Error | None:
         try:
-            return await owner.locked[self._name].add(self._write)
+            return await owner.participants[self._name].add(self._write)
         except _REFUSALS as refusal:
             return refusal

@@ -35,7 +35,7 @@ class Fences:
         owner.most_files = min(owner.most_files + len(names), limits.VOTE_FILES)
         async with AsyncExitStack() as turns:
             for name in names:
-                if name not in owner.locked:  # Whoever has the turn may be waiting for that file.
+                if name not in owner.participants:  # Whoever has the turn may be waiting for that file.
                     await turns.enter_async_context(self._session.fence_turns.setdefault(name, trio.Lock()))
             for lock in self.locks:
                 await self._check(owner, lock)

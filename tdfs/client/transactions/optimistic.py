@@ -14,8 +14,8 @@ from tdfs import limits
 from tdfs.client.reading.latest import find_version, read_committed
 from tdfs.client.reading.version import VersionReader
 from tdfs.client.session import LastVote, Session
-from tdfs.client.transactions.participant import LockedFile
 from tdfs.client.transactions.owner import Owner, in_flight
+from tdfs.client.transactions.participant import Participant
 from tdfs.cluster.levels import Feature
 from tdfs.contents.attrs import Attrs
 from tdfs.contents.edits import Stat
@@ -37,7 +37,7 @@ class UnlockedVersionReader(VersionReader, frozen=True):
         return lost_race(self.name)
 
 
-class UnlockedFile(LockedFile):
+class OptimisticParticipant(Participant):
     """A file that an optimistic transaction has read. Later reads see the same version, or raise `Conflict`."""
 
     _reader_class = UnlockedVersionReader
@@ -66,10 +66,10 @@ class UnlockedFile(LockedFile):
         return reply
 
 
-async def read_unlocked(session: Session, name: str) -> UnlockedFile:
+async def read_unlocked(session: Session, name: str) -> OptimisticParticipant:
     """Return the latest version of a file that takes no part in the transaction."""
     reply = await read_committed(session, name, session.deadline())
-    return UnlockedFile(session, name, reply.slot, reply.stat, reply.attrs, reply.counter)
+    return OptimisticParticipant(session, name, reply.slot, reply.stat, reply.attrs, reply.counter)
 
 
 class OptimisticOwner(Owner):
@@ -85,7 +85,7 @@ class OptimisticOwner(Owner):
         self.tx = OPTIMISTIC + self.tx
         self._may_read_stale = may_read_stale
         self._guessed = False  # Some file was not read.
-        self._files: dict[str, UnlockedFile] = {}
+        self._files: dict[str, OptimisticParticipant] = {}
         self._voted: set[str] = set()
         self._time = 0.0
 
@@ -93,13 +93,13 @@ class OptimisticOwner(Owner):
         await self._session.require(Feature.OPTIMISTIC)
         await self.join_all(names)
 
-    async def join(self, name: str) -> LockedFile:
-        if name not in self.locked:
+    async def join(self, name: str) -> Participant:
+        if name not in self.participants:
             await self.join_all((name,))
-        return self.locked[name]
+        return self.participants[name]
 
     async def join_all(self, names: Iterable[str]) -> None:
-        new = [name for name in dict.fromkeys(names) if name not in self.locked]
+        new = [name for name in dict.fromkeys(names) if name not in self.participants]
         self._check_file_count(len(new))
         for name in new:
             self._session.require_joining(name)
@@ -108,13 +108,13 @@ class OptimisticOwner(Owner):
             self._check_file_count(0)  # Other calls may have added files meanwhile.
 
     async def confirm(self, names: Sequence[str]) -> None:
-        await in_flight(UnlockedFile.check, [self._files[name] for name in names])
+        await in_flight(OptimisticParticipant.check, [self._files[name] for name in names])
 
     def _add_unread(self, name: str) -> bool:
         if self._may_read_stale and (last := self._take_last_vote(name)):
             self._guessed = True
             self._add_after(name, last)
-        return name in self.locked
+        return name in self.participants
 
     async def _add(self, name: str) -> None:
         session, counter = self._session, 0
@@ -135,19 +135,19 @@ class OptimisticOwner(Owner):
                 self._add_after(name, last._replace(counter=reply.counter))
                 return
         found = await find_version(session, name, read, contents=True)
-        self._keep(UnlockedFile(session, name, found.slot, found.stat, found.attrs, counter))
+        self._keep(OptimisticParticipant(session, name, found.slot, found.stat, found.attrs, counter))
 
     def _take_last_vote(self, name: str) -> LastVote | None:
         last = self._session.last_votes.pop(name, None)
         return last if last and self._writer.carries(name, last.outcome) else None
 
     def _add_after(self, name: str, last: LastVote) -> None:
-        file = UnlockedFile(self._session, name, last.slot, last.stat, last.attrs, last.counter)
+        file = OptimisticParticipant(self._session, name, last.slot, last.stat, last.attrs, last.counter)
         file.previous = last.outcome
         self._keep(file)
 
-    def _keep(self, file: UnlockedFile) -> None:
-        self.locked[file.name] = self._files.setdefault(file.name, file)
+    def _keep(self, file: OptimisticParticipant) -> None:
+        self.participants[file.name] = self._files.setdefault(file.name, file)
 
     async def commit(self) -> None:
         self._time = self._session.host.wall_clock()
@@ -185,9 +185,9 @@ class OptimisticOwner(Owner):
 
     async def abort(self, *, verify: bool = False) -> None:
         """Take back the votes that were sent. With `verify`, first note in `misread` whether any file has changed."""
-        if verify and (self._guessed or len(self.locked) > 1):
+        if verify and (self._guessed or len(self.participants) > 1):
             try:
-                await in_flight(UnlockedFile.check, list(self._files.values()))
+                await in_flight(OptimisticParticipant.check, list(self._files.values()))
             except Error:
                 self.misread = True
         with suppress(Unavailable, OutcomeUnknown):

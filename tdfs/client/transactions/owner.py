@@ -13,7 +13,7 @@ import trio
 
 from tdfs import limits
 from tdfs.client.session import Session
-from tdfs.client.transactions.participant import LockedFile, lost_lock
+from tdfs.client.transactions.participant import Participant, lost_lock
 from tdfs.client.writing.writes import LockWait, remember
 from tdfs.entries import (
     Busy,
@@ -56,7 +56,7 @@ class Owner:
         self._locking_deadline = 0.0
         self._renewal_in = 0  # That deadline is renewed after this many more files are locked.
         self.tx = session.new_tx()
-        self.locked: dict[str, LockedFile] = {}  # The files that will vote. An optimistic owner has only read them.
+        self.participants: dict[str, Participant] = {}  # The files that will vote.
         self.aborted = False
         self.misread = False  # An abort has found that the files may not have been read at one moment.
         self.most_files = limits.TRANSACTION_FILES  # A concatenation or a directory's rename raises this a little.
@@ -106,9 +106,9 @@ class Owner:
             self._locking_deadline, self._renewal_in = self._session.deadline(), limits.FILES_AT_ONCE
         return self._locking_deadline
 
-    async def join(self, name: str) -> LockedFile:
+    async def join(self, name: str) -> Participant:
         """Return a locked file, and lock it first if the transaction did not declare it."""
-        if name not in self.locked:
+        if name not in self.participants:
             async with self._joining:
                 self._check_file_count(1)
                 deadline = self._session.deadline()
@@ -116,12 +116,12 @@ class Owner:
                     await self._wait_for_lock(name, deadline)
                 else:
                     await self._join_out_of_order(name, deadline)
-        return self.locked[name]
+        return self.participants[name]
 
     async def join_all(self, names: Iterable[str]) -> None:
         """Lock many files that the transaction did not declare. Those that are free are all locked at once."""
         async with self._joining:
-            new = sorted(set(names) - self.locked.keys())
+            new = sorted(set(names) - self.participants.keys())
             self._check_file_count(len(new))
             if len(new) > 2:
                 await in_flight(lambda name: self._try_lock(self._session.deadline(), None, name), new)
@@ -132,7 +132,7 @@ class Owner:
         """Raise `Conflict` unless these files were all as they have been read at one moment. Locks see to that."""
 
     def _check_file_count(self, files: int) -> None:
-        if len(self.locked) + files > self.most_files:
+        if len(self.participants) + files > self.most_files:
             raise TooLarge(f"a transaction holds at most {limits.TRANSACTION_FILES} files")
 
     async def _join_out_of_order(self, name: str, deadline: float) -> None:
@@ -164,7 +164,7 @@ class Owner:
             del self._tried[name]
             return result
         assert isinstance(result, TxStatus)
-        self.locked[name] = LockedFile(
+        self.participants[name] = Participant(
             self._session, name, self._session.quorum.proposers[name].chosen.slot, result.stat, result.attrs
         )
         self._last_held = max(self._last_held, name)
@@ -178,10 +178,10 @@ class Owner:
         """
         self._session.host.counts[Event.LOCKING_RESTARTED] += 1
         with suppress(OutcomeUnknown):
-            await self._conclude(TXAbort(self.tx), list(self.locked))
+            await self._conclude(TXAbort(self.tx), list(self.participants))
         self._session.disown(self.tx)
-        self._renewal_in = 0 if len(self.locked) > limits.FILES_AT_ONCE else limits.FILES_AT_ONCE
-        self.tx, self.locked, self._tried, self._last_held = self._session.new_tx(), {}, {}, ""
+        self._renewal_in = 0 if len(self.participants) > limits.FILES_AT_ONCE else limits.FILES_AT_ONCE
+        self.tx, self.participants, self._tried, self._last_held = self._session.new_tx(), {}, {}, ""
 
     async def _conclude(self, outcome: Outcome, names: Sequence[str]) -> None:
         await in_flight(lambda name: self._writer.send(name, [outcome], self._session.deadline()), names)
@@ -189,7 +189,7 @@ class Owner:
     async def commit(self) -> None:
         """Send every file its vote. Return once all have voted, which is the moment of commit."""
         names = self._first_and_rest()
-        if pins := [locked.pin for locked in self.locked.values() if locked.pin]:
+        if pins := [file.pin for file in self.participants.values() if file.pin]:
             await in_flight(lambda pin: pin.confirm(self._session.timeout, always=True), pins)
         # If the first file is the last to vote and the first to commit, it alone tells a resolver all.
         few = len(names) <= limits.FEW_FILES
@@ -197,10 +197,10 @@ class Owner:
 
         self._session.resolver.record(committed := TXCommit(self.tx))
         self._tried.clear()
-        for name, locked in self.locked.items():
+        for name, file in self.participants.items():
             if few:
                 self._carry(name, committed)
-            for edit in locked.edits:
+            for edit in file.edits:
                 remember(self._session, name, edit)
         if not few:
             with suppress(Error):  # It is committed all the same, and resolvers do the rest.
@@ -216,11 +216,11 @@ class Owner:
 
         Its vote lists them all, so it must have room for that beside its writes.
         """
-        names = sorted(self.locked)
+        names = sorted(self.participants)
         room = limits.VOTE_BYTES - weight(TryTXCommit(self.tx, tuple(names), ()))
-        if not names or self.locked[names[0]].size <= room:
+        if not names or self.participants[names[0]].size <= room:
             return tuple(names)
-        first = next(([name] for name in names if self.locked[name].size <= room), [])
+        first = next(([name] for name in names if self.participants[name].size <= room), [])
         if not first:
             raise TooLarge(f"the writes to each of these {len(names)} files leave no room for a list of their names")
         return tuple(dict.fromkeys(first + names))
@@ -255,7 +255,9 @@ class Owner:
                 raise problem
 
     async def _vote(self, names: tuple[str, ...], deadline: float, name: str, *, last: bool) -> Error | None:
-        vote = TryTXCommit(self.tx, names if name == names[0] else names[:1], tuple(self.locked[name].writes), last)
+        vote = TryTXCommit(
+            self.tx, names if name == names[0] else names[:1], tuple(self.participants[name].writes), last
+        )
         try:
             return await self._send_vote(name, vote, deadline)
         except Unavailable as error:
@@ -285,7 +287,7 @@ class Owner:
             if not aborting:
                 (result,) = await self._writer.send(name, [TryTXAbort(self.tx)], deadline)
                 if not (isinstance(result, TxStatus) and result.phase is Phase.ABORTING):
-                    self.misread |= verify and name in self.locked and len(self.locked) > 1
+                    self.misread |= verify and name in self.participants and len(self.participants) > 1
                     return
                 if few:
                     self._writer.carry(name, aborted)
@@ -299,5 +301,5 @@ class Owner:
 
     def _finish(self) -> None:
         self._session.disown(self.tx)
-        for locked in self.locked.values():
-            locked.close()
+        for file in self.participants.values():
+            file.close()

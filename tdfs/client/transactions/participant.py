@@ -1,4 +1,4 @@
-"""A file that a transaction has locked, and the writes that are buffered for it."""
+"""A file that takes part in a transaction, and the writes that are buffered for it."""
 
 from msgspec.structs import replace
 
@@ -28,11 +28,12 @@ class LockedVersionReader(VersionReader, frozen=True):
         return lost_lock(self.name)  # Under the lock, the version is the latest.
 
 
-class LockedFile:
-    """Buffers a transaction's writes to one locked file, until they go into the file's vote.
+class Participant:
+    """Buffers a transaction's writes to one file, until they go into the file's vote.
 
-    The file cannot change under the lock. So each write's result is worked out here, by the same function that replay
-    will use, and reads see the buffered writes on top of the stored version.
+    The vote takes effect only on the version `base`, because the file is locked or because the vote checks it. So each
+    write's result is worked out here, by the same function that replay will use, and reads see the buffered writes on
+    top of that version.
     """
 
     _reader_class: type[VersionReader] = LockedVersionReader
@@ -40,8 +41,8 @@ class LockedFile:
     def __init__(self, session: Session, name: str, slot: int, base: Stat, attrs: Attrs = ()) -> None:
         self._session = session
         self.name = name
-        self._slot = slot  # A slot at or after that of the `TXStart`.
-        self.base = base  # The file as it was locked.
+        self._slot = slot  # A slot at or after the one at which the file joined the transaction.
+        self.base = base  # The file as it was when it joined.
         self._layout: Layout | None = None
         self._laid = 0  # How many of the edits `_layout` covers.
         self._uses: dict[str, KeyUse] = {}

@@ -20,9 +20,9 @@ from tdfs.client.session import Session
 from tdfs.client.transactions.copying import MovedAttrs, copy_contents, move_contents
 from tdfs.client.transactions.directory_move import DirectoryMove
 from tdfs.client.transactions.fences import Fences
-from tdfs.client.transactions.participant import LockedFile
 from tdfs.client.transactions.optimistic import OptimisticOwner, read_unlocked
 from tdfs.client.transactions.owner import Owner, in_flight
+from tdfs.client.transactions.participant import Participant
 from tdfs.client.values import Info, Receipt
 from tdfs.cluster.levels import Feature
 from tdfs.commandgraph import Order
@@ -38,7 +38,7 @@ T = TypeVar("T")
 class TransactionExecutor(Executor):
     """Runs the file operations of one transaction, between `begin` and `end`.
 
-    The `Owner` takes the locks and sends the votes, and each `LockedFile` buffers its writes. This class orders the
+    The `Owner` takes the locks and sends the votes, and each `Participant` buffers its writes. This class orders the
     calls, and turns the first failure into an abort. It has a command graph of its own, in which a failed command
     cancels every command that depends on it. The commit depends on all earlier commands, so a transaction with a
     failed command never votes, even if the caller has caught the error.
@@ -148,7 +148,11 @@ class TransactionExecutor(Executor):
 
         async def move_file() -> Receipt | None:
             await self._owner.join_all((name, new_name))
-            return await self._move(name, new_name, overwrite, attrs) if self._owner.locked[name].stat.exists else None
+            return (
+                await self._move(name, new_name, overwrite, attrs)
+                if self._owner.participants[name].stat.exists
+                else None
+            )
 
         with self.guard():  # `AutocommitExecutor.rename` calls this outside the transaction's guard.
             if not is_directory_name(name):
@@ -159,7 +163,7 @@ class TransactionExecutor(Executor):
             return await self._run(partial(self._move_directory, name, new_name, overwrite, attrs), (), Order.NEEDS_ALL)
 
     async def _move(self, name: str, new_name: str, overwrite: bool, attrs: MovedAttrs | None) -> Receipt:
-        old, new = self._owner.locked[name], self._owner.locked[new_name]
+        old, new = self._owner.participants[name], self._owner.participants[new_name]
         with self._counting(new):
             return await move_contents(old, new, overwrite, self.inline_limit(new_name), attrs)
 
@@ -173,10 +177,10 @@ class TransactionExecutor(Executor):
         move = DirectoryMove(listing, self._join_all, partial(self._move, overwrite=overwrite, attrs=attrs))
         return await move.run(old, normalise_directory(new_name), overwrite)
 
-    async def _join_all(self, names: Sequence[str]) -> Mapping[str, LockedFile]:
+    async def _join_all(self, names: Sequence[str]) -> Mapping[str, Participant]:
         self.names.update(dict.fromkeys(names))
         await self._owner.join_all(names)
-        return self._owner.locked
+        return self._owner.participants
 
     async def copy(
         self, names: Sequence[str], new_name: str, overwrite: bool, attrs: AttrsOfCopy, outside: Sequence[str] = ()
@@ -186,8 +190,8 @@ class TransactionExecutor(Executor):
         async def buffer() -> Receipt:
             await self._owner.join_all(files)
             unlocked = {it.name: it for it in await in_flight(partial(read_unlocked, self.session), outside)}
-            olds = [unlocked.get(name) or self._owner.locked[name] for name in names]
-            new = self._owner.locked[new_name]
+            olds = [unlocked.get(name) or self._owner.participants[name] for name in names]
+            new = self._owner.participants[new_name]
             with self._counting(new):
                 chosen = olds[0].attrs if attrs == "source" else attrs
                 return await copy_contents(olds, new, overwrite, chosen, self.inline_limit(new_name))
@@ -199,7 +203,7 @@ class TransactionExecutor(Executor):
             return await self._run(buffer, files)
 
     @contextmanager
-    def _counting(self, file: LockedFile) -> Iterator[None]:
+    def _counting(self, file: Participant) -> Iterator[None]:
         """Count the writes that the block buffers for a file toward the size of the transaction."""
         before = file.size
         yield
@@ -216,7 +220,7 @@ class TransactionExecutor(Executor):
 
     async def get_many(self, names: Sequence[str]) -> dict[str, bytes | None]:
         async def read(name: str) -> bytes | None:
-            return await read_contents(await self._owner.locked[name].reader(contents=True))
+            return await read_contents(await self._owner.participants[name].reader(contents=True))
 
         async def read_all() -> dict[str, bytes | None]:
             await self._owner.join_all(names)
@@ -228,7 +232,7 @@ class TransactionExecutor(Executor):
             return await self._run(read_all, tuple(names))
 
     def _own_rows(self, prefix: str) -> dict[str, ListedFile]:
-        return {name: file.row() for name, file in self._owner.locked.items() if name.startswith(prefix)}
+        return {name: file.row() for name, file in self._owner.participants.items() if name.startswith(prefix)}
 
     def _list(
         self, prefix: str, *, one_level: bool = False, after: str = "", directories: bool = False
@@ -266,7 +270,7 @@ class TransactionExecutor(Executor):
 
     def inline_limit(self, name: str) -> int:
         """Votes stay in the coordinators' memory and must fit a frame, so a large transaction sends only chunks."""
-        file = self._owner.locked.get(name)
+        file = self._owner.participants.get(name)
         size = max(self._sizes.get(name, 0), file.size if file else 0)  # A rename adds only to `file.size`.
         full = self._size > limits.TRANSACTION_INLINE_BYTES or size > limits.WRITE_BYTES // 2
         return 0 if full else limits.INLINE_BYTES

@@ -15,7 +15,7 @@ class ReplyQueue:
 
     An acceptor must remember each promise and accept that it has reported, even across a crash ("Paxos Made
     Simple", section 2.5). Any reply may reveal one, so the queue does not look at what a reply is. It notes the
-    journal's position when a reply is posted, and syncs that far before it sends.
+    journal's log sequence number when a reply is posted, and syncs that far before it sends.
 
     The sending task runs after all the connections that had something to read. Their promises and accepts
     therefore share one sync, which is group commit.
@@ -28,7 +28,7 @@ class ReplyQueue:
         self._meter = meter
         self._now = trio.lowlevel.current_clock().current_time
         self._outbox = Outbox()
-        self._position = 0  # The journal's position when the latest reply was posted.
+        self._lsn = 0  # The journal's log sequence number when the latest reply was posted.
         self._arrivals: list[tuple[str, float]] = []  # The kind and arrival time of each request that is answered.
 
     @property
@@ -45,7 +45,7 @@ class ReplyQueue:
 
     def post(self, id: int, message: bytes, kind: str, arrival: float) -> None:
         """Queue an encoded reply. The `kind` and `arrival` time of its request are for the metrics."""
-        self._position = self._journal.position
+        self._lsn = self._journal.lsn
         self._outbox.post(id, message)
         if self._meter:
             self._arrivals.append((kind, arrival))
@@ -53,7 +53,7 @@ class ReplyQueue:
     async def send_forever(self, on_sent: Callable[[], None]) -> None:
         while True:
             await self._outbox.wait()
-            while seconds := self._journal.commit_delay(self._position):
+            while seconds := self._journal.commit_delay(self._lsn):
                 await trio.sleep(seconds)
             await self._channel.send_messages(self._take_durable())
             self._outbox.sent()
@@ -62,7 +62,7 @@ class ReplyQueue:
     def _take_durable(self) -> list[bytes]:
         """Sync, and take a frame of replies. Nothing awaits in between, so no later reply can slip into the frame."""
         start = self._now()
-        if records := self._journal.sync_to(self._position):
+        if records := self._journal.sync_to(self._lsn):
             now = self._now()
             self._pacer.stalls.sample(now - start, now)
         if self._meter:

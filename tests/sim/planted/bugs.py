@@ -36,15 +36,15 @@ from tdfs.store.replicas import Replicas
 from tdfs.store.tables.files import Files
 from tdfs.store.tables.leases import Leases
 from tdfs.store.tables.tables import Tables
-from tdfs.twopc import Resolver
+from tdfs.twopc import Resolver, may_still_vote
 from tests.consistency.workloads import LEASE_MIX, SNAPSHOT_MIX
 from tests.sim.planted.mutation import Edit
 from tests.sim.scenario import CONTENDED_LOCKS, EXPIRING_KEYS, Scenario
 
 LOG_BUGS = {
     "a reply before its sync": [
-        Edit(ReplyQueue._take_durable, "self._journal.sync_to(self._position)", "0"),
-        Edit(ReplyQueue.send_forever, "on_sent()", "on_sent()\nself._journal.sync_to(self._position)"),
+        Edit(ReplyQueue._take_durable, "self._journal.sync_to(self._lsn)", "0"),
+        Edit(ReplyQueue.send_forever, "on_sent()", "on_sent()\nself._journal.sync_to(self._lsn)"),
     ],
     "a promise lost in a restart": [Edit(Replicas.recover, "replica.acceptor.prepare(record.message)", "pass")],
     "a restart that ignores the slot before an accept": [
@@ -113,9 +113,9 @@ TRANSACTION_BUGS = {
         Edit(
             Owner._wait_for_lock,
             "wait = LockWait(self._session, name)",
-            "if self.locked and not (seen := await self._session.quorum.reader.latest("
+            "if self.participants and not (seen := await self._session.quorum.reader.latest("
             "name, __import__('tdfs').quorum.reader.STAT, deadline)).lock:\n"
-            "    self.locked[name] = LockedFile(self._session, name, seen.slot, seen.stat)\n"
+            "    self.participants[name] = Participant(self._session, name, seen.slot, seen.stat)\n"
             "    return\n"
             "wait = LockWait(self._session, name)",
         ),
@@ -124,10 +124,10 @@ TRANSACTION_BUGS = {
             "try:",
             "try:\n"
             "    if name not in self._tried:\n"
-            "        locked = self.locked[name]\n"
-            "        if await self._try_lock(deadline, None, name) or self.locked[name].stat != locked.base:\n"
+            "        locked = self.participants[name]\n"
+            "        if await self._try_lock(deadline, None, name) or self.participants[name].stat != locked.base:\n"
             "            return lost_lock(name)\n"
-            "        self.locked[name] = locked",
+            "        self.participants[name] = locked",
         ),
     ],
     "applying a TXStart twice": [
@@ -158,7 +158,7 @@ TRANSACTION_BUGS = {
             "in_doubt = self._findings_of(lock.tx).in_doubt",
             "in_doubt = self._findings_of(lock.tx).in_doubt\n"
             "if in_doubt and await self._has_expired(in_doubt, lock.tx, deadline):\n"
-            "    if (await self._read_phase(lock.tx, deadline, in_doubt))[0] is Phase.LOCKED:\n"
+            "    if may_still_vote(lock.tx, (await self._read_phase(lock.tx, deadline, in_doubt))[0]):\n"
             "        return await self._write_outcome(name, abort_of(lock.tx), deadline)",
         ),
     ],
@@ -215,12 +215,12 @@ OPTIMISTIC_BUGS = {
     "a file that was only read and does not vote": [
         Edit(
             Owner._first_and_rest,
-            "names = sorted(self.locked)",
-            "names = sorted(name for name, file in self.locked.items() if file.writes or not hasattr(file, 'seen'))",
+            "names = sorted(self.participants)",
+            "names = sorted(name for name, it in self.participants.items() if it.writes or not hasattr(it, 'seen'))",
         ),
     ],
     "a missing optimistic vote that is taken for an abort": [
-        Edit(Resolver._read_phase, "Phase.LOCKED if is_optimistic(tx) else Phase.ABSENT", "Phase.ABSENT"),
+        Edit(may_still_vote, " or (phase is Phase.ABSENT and is_optimistic(tx))", ""),
     ],
     "a forgotten commit that is taken for a missing vote": [
         Edit(Resolver.settle, "return is_optimistic(lock.tx) and ", "return False and "),
