@@ -6,7 +6,13 @@ import pytest
 import trio
 
 from tdfs import limits
-from tdfs.paxos import Ballot, Prepare
+from tdfs.codec import encode
+from tdfs.contents.edits import Kind
+from tdfs.contents.extents import Extent, inline
+from tdfs.entries import Write
+from tdfs.paxos import Ballot, Chosen, Learned, Prepare
+from tdfs.store.history import contents_at, inline_contents
+from tests.log.replayed import log_request
 
 
 async def test_long_names_count_toward_a_full_journal(replicas):
@@ -45,3 +51,21 @@ async def test_writers_go_on_as_soon_as_a_full_journal_has_been_handed_to_a_chec
     nursery.start_soon(replicas.keep_checkpointing, lambda: 1)
     await replicas.wait_for_room()
     assert replicas.dirty_names() and not replicas.checkpoint_overdue
+
+
+async def test_scattered_writes_cut_each_old_piece_once(replicas):
+    """A cut for each range would write the rest of the piece again and again, while the coordinator hears nothing."""
+
+    async def checkpoint(write):
+        slot = replicas["f"].slot + 1
+        replicas.install("f", Learned(Chosen(slot, Ballot(1, 1, 1)), encode([log_request(write, serial=slot)])), [])
+        await replicas.checkpoint()
+
+    size, offsets = limits.INLINE_BYTES, range(1, limits.INLINE_BYTES - 1, 64)
+    await checkpoint(Write(Kind.CREATE, size, inline(0, b"." * size)))
+    before = replicas.database.query("SELECT total_changes()")[0][0]
+    await checkpoint(Write(Kind.WRITE, offsets[-1] + 1, tuple(Extent(offset, 1, b"x") for offset in offsets)))
+
+    assert replicas.database.query("SELECT total_changes()")[0][0] - before < 2.1 * len(offsets)
+    assert inline_contents(replicas.tables, replicas["f"], 0, size) == (b".x" + b"." * 62) * len(offsets)
+    assert [it.read() for it in contents_at(replicas.tables, replicas["f"], 1).extents(0, size)] == [b"." * size]

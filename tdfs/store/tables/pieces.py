@@ -6,6 +6,7 @@ bytes lie in a row of `files` or `runs` has no pieces at all.
 """
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from tdfs import limits
 from tdfs.codec import Count, Decoder, Value, encode
@@ -61,16 +62,15 @@ class Pieces:
                 self._database.query(sql, [version, label_of(name), ALIVE])
             self._add(name, version, layout.extents)
             return
+        changed = [range(it[0].offset, it[-1].stop) for it in stretches if it[0].offset < old_size]
         if layout.size < old_size:
             # The new last piece is born anew even if it is not cut, since an append may extend it in place.
-            self._kill(name, version, layout.size - 1, layout.size, old_size)
-        for stretch in stretches:
-            start = stretch[0].offset
-            if start < old_size:
-                self._kill(name, version, start, start, stretch[-1].stop)
-            elif start == old_size and stretch[0].data and self._extend(name, stretch[0]):
-                stretch = stretch[1:]
-            self._add(name, version, stretch)
+            changed.append(range(layout.size - 1, old_size))
+        killed = self._kill(name, version, changed)
+        self._add(name, version, [part for extent in killed for part in _remains(extent, layout)])
+        if stretches and (first := stretches[-1][0]).offset == old_size and first.data and self._extend(name, first):
+            del stretches[-1][0]
+        self._add(name, version, chain.from_iterable(stretches))
 
     def drop(self, name: str, version: int) -> list[bytes]:
         """Drop the pieces that were dead by a version. Return their chunks."""
@@ -131,22 +131,19 @@ class Pieces:
             _check_death(name, died, echo)
             yield _decode(verify_checksum((label, stop), blob))
 
-    def _kill(self, name: str, version: int, first: int, start: int, stop: int) -> None:
-        """Kill the pieces from the one that holds `first` up to `stop`. Add again what they had outside the range."""
-        victims = []
-        for piece in self._scan(name, ALIVE, first):
-            if piece.extent.offset >= stop:
-                break
-            victims.append(piece)
-        for piece in victims:
-            where, key = "WHERE name = ?1 AND died = ?2 AND stop = ?3", [label_of(name), ALIVE, piece.extent.stop]
-            if piece.born == version:
-                self._database.query(f"DELETE FROM pieces {where}", key)
-            else:
-                self._database.query(f"UPDATE pieces SET died = ?4, echo = -?4 {where}", [*key, version])
-        ends = [piece.extent for piece in victims[:1]], [piece.extent for piece in victims[-1:]]
-        self._add(name, version, [it.clip(0, start) for it in ends[0] if it.offset < start])
-        self._add(name, version, [it.clip(stop, it.stop) for it in ends[1] if it.stop > stop])
+    def _kill(self, name: str, version: int, ranges: list[range]) -> list[Extent]:
+        """Kill the living pieces that overlap any of the ranges, which are in order. Return their extents."""
+        killed: list[Extent] = []
+        for wanted in ranges:
+            if (start := max(wanted.start, killed[-1].stop if killed else 0)) < wanted.stop:
+                for piece in self._scan(name, ALIVE, start):
+                    if piece.extent.offset >= wanted.stop:
+                        break
+                    killed.append(piece.extent)
+        label = label_of(name)
+        sql = "UPDATE pieces SET died = ?1, echo = -?1 WHERE name = ?2 AND died = ?3 AND stop = ?4"
+        self._database.execute_many(sql, [(version, label, ALIVE, extent.stop) for extent in killed])
+        return killed
 
     def _extend(self, name: str, extent: Extent) -> bool:
         """Add bytes to the last piece, if it is small. Older versions end before them, and so do not see them."""
@@ -161,10 +158,16 @@ class Pieces:
 
     def _add(self, name: str, born: int, extents: Iterable[Extent]) -> None:
         label = label_of(name)
-        for extent in extents:
-            piece = add_checksum((label, extent.stop), encode(Piece(born, extent)))
-            row = (label, ALIVE, extent.stop, extent.chunk, piece)
-            self._database.query("INSERT INTO pieces VALUES (?, ?, ?, 0, ?, ?)", row)
+        rows = (
+            (label, ALIVE, it.stop, it.chunk, add_checksum((label, it.stop), encode(Piece(born, it)))) for it in extents
+        )
+        self._database.execute_many("INSERT INTO pieces VALUES (?, ?, ?, 0, ?, ?)", rows)
+
+
+def _remains(old: Extent, layout: Layout) -> list[Extent]:
+    """Return the parts of an old extent that the layout has neither covered nor cut off."""
+    parts = layout.parts(old.offset, min(old.stop, layout.size))
+    return [old.clip(part.start, part.stop) for part in parts if isinstance(part, range)]
 
 
 def _check_death(name: str, died: object, echo: object) -> None:
