@@ -8,7 +8,6 @@ from tests.real.harness import reserve_ports
 from tests.real.s3.gateways import Gateway, Key, keys_in, new_key
 
 BUCKET = {"Bucket": "bucket"}
-RESERVED_FILES = 4  # They are a key, a part list, an upload and its part.
 _DESCRIBED = ("ETag", "ContentType", "Metadata", "TagCount", "ChecksumCRC32", "PartsCount")
 
 

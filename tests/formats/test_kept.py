@@ -10,7 +10,7 @@ from tdfs.contents.edits import Stat
 from tdfs.entries import Phase
 from tdfs.limits import LONGEST_TTL
 from tests.formats import reading
-from tests.formats.objects import RESERVED_FILES, describe_objects
+from tests.formats.objects import describe_objects
 from tests.formats.reading import HERE, SETTINGS, SINGLE, start_on_copy
 from tests.formats.write import CURRENT
 from tests.real.backup.tools import restored
@@ -60,7 +60,7 @@ async def test_a_kept_data_directory_serves_all_that_it_did(kept, tmp_path):
         if objects := expected_objects(kept):
             assert describe_objects(cluster, objects["key"]) == objects
         counted = json.loads(cluster.tdfs("status", "--json").ok())["coordinators"][0]["files"]
-        assert counted == len(files) + (RESERVED_FILES if objects else 0)
+        assert counted == len(files)
 
 
 @each_kept

@@ -6,7 +6,6 @@ from tdfs import limits
 from tdfs.cluster.levels import VERSION
 from tdfs.cluster.placement import misplaced
 from tdfs.cluster.scope import Scope
-from tdfs.cluster.view import CONFIG_LOG
 from tdfs.coordinator.identity import Identity
 from tdfs.coordinator.repair.anti_entropy import AntiEntropy
 from tdfs.coordinator.share import Share
@@ -65,7 +64,7 @@ class StatusReporter:
         in_touch = [link for link in self._peers.links if _in_touch(link)]
         return StatusReply(
             twopc=self._twopc_nodes.nodes(),
-            files=self._replicas.count_existing() - self._replicas[CONFIG_LOG].state.stat.exists,
+            files=self._replicas.count_existing(),
             locks=len(self._locks),
             lag=self._anti_entropy.lag(),
             used_bytes=database + max(self._replicas.chunks.size, 0),

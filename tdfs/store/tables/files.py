@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 
 from tdfs import limits
+from tdfs.cluster.reserved import is_reserved
 from tdfs.codec import encode
 from tdfs.contents.edits import Stat
 from tdfs.contents.names import LAST_CHARACTER, is_directory_name
@@ -160,5 +161,5 @@ def _bare(version: int, horizon: int = 0, key_horizon: int = 0, counter: int = 0
 
 
 def is_file(name: str, stat: Stat) -> bool:
-    """Whether `status` counts it: it exists, and is not the marker of a directory."""
-    return stat.exists and not is_directory_name(name)
+    """Whether `status` counts it: it exists, and is neither the marker of a directory nor a reserved file."""
+    return stat.exists and not is_directory_name(name) and not is_reserved(name)
