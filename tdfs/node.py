@@ -3,11 +3,9 @@
 import gc
 import logging
 import os
-import resource
 import signal
 import sys
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -31,6 +29,7 @@ from tdfs.runtime.meter import Gauges, Health
 from tdfs.runtime.tasks import background
 from tdfs.store.disk.directory import lock_directory
 from tdfs.twopc import run_twopc
+from tdfs.util.descriptors import descriptor_limit, raise_descriptor_limit
 
 Work = Callable[[], Awaitable[None]]
 
@@ -105,7 +104,7 @@ def node(
     if script:
         raise click.UsageError(f"only a client runs a script, and {str(script)!r} is not an option")
 
-    host = Host(_node_network(target, role, insecure), descriptors=_descriptors)
+    host = Host(_node_network(target, role, insecure), descriptors=descriptor_limit)
     exporter = None if metrics is None else _Exporter(parse_address(metrics), insecure)
     if exporter:
         host = replace(host, meter=exporter.meter)
@@ -138,7 +137,7 @@ def node(
             target.seeds(), parse_address(listen), target.timeout, domains, https_cert, https_key, insecure, lifetime
         )
         gateway = Gateway(host, settings, reach.follow)
-        _allow_connections()
+        raise_descriptor_limit(2 * limits.CONNECTIONS)
         run(gateway.run, gateway.gauges, reach.problem)
         return 0
 
@@ -148,7 +147,7 @@ def node(
     address = parse_address(listen) if listen else None
     if isinstance(config, ClusterConfig):
         config.initial_member(name)  # Before the directory is made.
-    _allow_connections()
+    raise_descriptor_limit(2 * limits.CONNECTIONS)
     # sqlite-utils imports these if they are installed, which would double the start-up time and the memory.
     for unused in {"numpy", "pandas"} - sys.modules.keys():
         sys.modules[unused] = None  # type: ignore[assignment]
@@ -242,20 +241,6 @@ def _tune_gc() -> None:
     """The cycle collector stops all requests. Spare it the modules, and what a batch of requests frees by itself."""
     gc.freeze()
     gc.set_threshold(limits.YOUNG_OBJECTS)
-
-
-def _descriptors() -> int:
-    """Return the limit on open files. It is read each time, so that `prlimit` helps a running node."""
-    soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-    return sys.maxsize if soft == resource.RLIM_INFINITY else soft
-
-
-def _allow_connections() -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = 2 * limits.CONNECTIONS
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, hard) if hard > 0 else wanted, hard))
 
 
 def main() -> None:

@@ -129,7 +129,7 @@ async def listen(session: Session, name: str, after: int | None) -> AsyncIterato
     source = await session.call(partial(find_version, session, name, read, contents=True), name)
     if source.stat.size <= limits.CACHED_FILE_BYTES:
         with suppress(Compacted):
-            await read_whole(source, source.span(0, None))
+            await read_whole(source)
     start = source.version if after is None else after or session.peers.view.generation.base
 
     async def due() -> dict[str, int]:

@@ -41,7 +41,7 @@ Latest = Callable[..., Awaitable[VersionReader]]  # `Executor.latest`.
 
 
 async def read_contents(reader: VersionReader) -> bytes | None:
-    return await read_whole(reader, reader.span(0, None)) if reader.stat.exists else None
+    return await read_whole(reader) if reader.stat.exists else None
 
 
 async def read_unchanged(

@@ -168,7 +168,9 @@ async def open_stream(source: VersionReader, span: range) -> AsyncIterator[Strea
         stream._close()
 
 
-async def read_whole(source: VersionReader, span: range) -> bytes:
+async def read_whole(source: VersionReader, span: range | None = None) -> bytes:
+    """Return a range of the version as one value, or by default all of it."""
+    span = source.span(0, None) if span is None else span
     if len(span) > limits.GET_BYTES:
         raise TooLarge(f"{source.name} is too large to get whole: stream it, or get a range of it")
     if (data := source.at_hand(span)) is not None:

@@ -10,7 +10,7 @@ from urllib.parse import parse_qsl
 
 from tdfs import limits
 from tdfs.s3.errors import Code, S3Error, invalid, shown
-from tdfs.s3.protocol.request import from_header, to_header
+from tdfs.s3.protocol.request import HEADER_CONTROL, from_header, to_header
 
 CONTENT_HEADERS = (
     "cache-control",
@@ -32,7 +32,6 @@ HARMLESS_VALUES = {
 
 _HEADER, _META, _TAG = "s3.header.", "s3.meta.", "s3.tag."
 _META_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]*")
-_CONTROL = re.compile("[\x00-\x08\x0a-\x1f\x7f]")
 _LATIN_1 = re.compile("([!-~\xa1-\xff]([ -~\t\xa0-\xff]*[!-~\xa1-\xff])?)?")
 
 
@@ -60,7 +59,7 @@ def headers_for(attrs: Mapping[str, str]) -> dict[str, str]:
         if name.startswith(_META) and _META_NAME.fullmatch(name, len(_META)):
             headers[META + name.removeprefix(_META)] = _metadata_value(value)
         elif name.startswith(_HEADER) and name[len(_HEADER) :] in CONTENT_HEADERS:
-            headers[name.removeprefix(_HEADER)] = to_header(_CONTROL.sub(" ", value))
+            headers[name.removeprefix(_HEADER)] = to_header(HEADER_CONTROL.sub(" ", value))
         tags += name.startswith(_TAG)
     if tags:
         headers["x-amz-tagging-count"] = str(tags)
@@ -83,7 +82,7 @@ def tag_attrs(tags: Iterable[tuple[str, str]]) -> dict[str, str]:
         if not 0 < len(key) <= limits.S3_TAG_KEY_CHARACTERS or len(value) > limits.S3_TAG_VALUE_CHARACTERS:
             most = f"{limits.S3_TAG_KEY_CHARACTERS} characters, and its value up to {limits.S3_TAG_VALUE_CHARACTERS}"
             raise S3Error(Code.INVALID_TAG, f"A tag's key has 1 to {most}.")
-        if _TAG + key in attrs or _CONTROL.search(key + value):
+        if _TAG + key in attrs or HEADER_CONTROL.search(key + value):
             raise S3Error(Code.INVALID_TAG, f"The tag {shown(key)} is given twice, or has a control character.")
         attrs[_TAG + key] = value
     if len(attrs) > limits.S3_TAGS:

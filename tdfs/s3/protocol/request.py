@@ -9,6 +9,7 @@ from tdfs import limits
 from tdfs.s3.errors import Code, S3Error, invalid, shown
 from tdfs.s3.protocol.http import Head
 
+HEADER_CONTROL = re.compile("[\x00-\x08\x0a-\x1f\x7f]")  # The characters that no header's value may have.
 # S3 refuses these too. They usually come from text that was decoded with the wrong character set.
 _C1_CONTROL = re.compile("[\x80-\x9f]")
 _ABSOLUTE = re.compile(r"https?://[^/?]*", re.IGNORECASE)

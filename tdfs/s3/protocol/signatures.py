@@ -18,7 +18,7 @@ from urllib.parse import quote, unquote_to_bytes
 
 from tdfs import limits
 from tdfs.s3.errors import Code, S3Error, invalid, not_implemented, shown
-from tdfs.s3.protocol.request import Request, to_header
+from tdfs.s3.protocol.request import HEADER_CONTROL, Request, to_header
 
 UNSIGNED_PAYLOAD = "UNSIGNED-PAYLOAD"
 EMPTY_SHA256 = sha256().hexdigest()
@@ -31,7 +31,6 @@ _CREDENTIAL = re.compile(r"([^/]+)/(\d{8}/[\w.-]{0,64}/s3/aws4_request)", re.ASC
 _TIMESTAMP = re.compile(r"(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z", re.ASCII)
 _SPACES = re.compile(r"[ \t]+")
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
-_CONTROL = re.compile("[\x00-\x08\x0a-\x1f\x7f]")
 # Version 2 signs only these parameters, and those that start with "response-".
 _V2_SIGNED = frozenset(
     {"acl", "delete", "location", "partNumber", "tagging", "uploadId", "uploads", "versionId", "versions"}
@@ -138,7 +137,7 @@ def read_policy_signature(fields: Mapping[str, str]) -> Signature:
 
 def checked_header(name: str, text: str) -> str:
     """Return the value for a header that has come by another way, such as in a URL or a form."""
-    if not _HEADER_NAME.fullmatch(name) or _CONTROL.search(text):
+    if not _HEADER_NAME.fullmatch(name) or HEADER_CONTROL.search(text):
         raise invalid(f"{shown(name)} stands for a header, and has a character that a header cannot have.")
     return to_header(text)
 

@@ -99,7 +99,7 @@ class Keys:
     async def _read(self, name: str) -> AccessKey | None:
         with suppress(NotFound):
             reader = await self._files.open(name, None, contents=True)
-            return msgspec.json.decode(await read_whole(reader, reader.span(0, None)), type=AccessKey)
+            return msgspec.json.decode(await read_whole(reader), type=AccessKey)
         return None
 
 

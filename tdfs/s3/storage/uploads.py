@@ -119,7 +119,7 @@ class Uploads:
         if not upload.is_open(reader := await self._files.latest(upload.name, contents=True)):
             await self._store.require_bucket(upload.place.bucket)
             raise upload.missing()
-        return msgspec.json.decode(await read_whole(reader, reader.span(0, None)), type=Plan)
+        return msgspec.json.decode(await read_whole(reader), type=Plan)
 
     async def save_part(self, upload: Multipart, part: Part, extents: tuple[Extent, ...]) -> None:
         """The part outlasts its upload, which began earlier. If the upload has ended meanwhile, it is taken back."""
@@ -157,7 +157,7 @@ class Uploads:
         """Return the parts of an object that an upload has made, or None if they are gone because the object is."""
         with suppress(NotFound):
             reader = await self._files.open(part_list_name(found.manifest.upload), None, contents=True)
-            return msgspec.json.decode(await read_whole(reader, reader.span(0, None)), type=list[Part])
+            return msgspec.json.decode(await read_whole(reader), type=list[Part])
         return None
 
     async def sweep(self) -> None:
