@@ -25,6 +25,7 @@ TRIALS: dict[str, Trial | None] = {
     "file": files.sparse,
     "write": files.one_write,
     "write-chunks": files.many_chunks,
+    "write-ranges": files.many_ranges,
     "write-name": files.long_name,
     "get": files.one_get,
     "tx-files": transactions.files,

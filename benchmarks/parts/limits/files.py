@@ -103,7 +103,7 @@ async def many_chunks(rig: Rig) -> str:
             (chunks := rig.servers.directory(node) / "chunks").rmdir()
             chunks.symlink_to(shelf)
         with Upload(rig.fs._session, "file") as upload:
-            await upload.adopt(extents, "file")
+            await upload.adopt(extents)
             await rig.fs._executor.apply(
                 "file", write_options(Kind.CREATE).write(WRITE_CHUNKS * size, await upload.finish(0))
             )
@@ -111,6 +111,22 @@ async def many_chunks(rig: Rig) -> str:
         for number in SAMPLES:
             expect(await rig.fs.get("file", offset=number * size, length=size), blocks[number])
     return f"{WRITE_CHUNKS:,} different chunks of {size} bytes that the nodes have: create, restart, read samples"
+
+
+async def many_ranges(rig: Rig) -> str:
+    """The second write cuts every extent that the first has left, which is the most work that a checkpoint can get."""
+    step, count = 16, limits.WRITE_EXTENTS - 100
+    expected = bytearray(_NOISE[:step] * count)
+    await rig.fs.create("file", bytes(expected))
+    for shift in (1, 2):
+        async with rig.fs.stage("file") as staged:
+            for offset in range(shift, len(expected), step):
+                expected[offset : offset + 4] = data = offset.to_bytes(4)
+                await staged.write(offset, data)
+        await rig.restart()
+    expect(await rig.fs.get("file", length=1000 * step), expected[: 1000 * step])
+    expect(await rig.fs.get("file", offset=len(expected) - 1000 * step), expected[-1000 * step :])
+    return f"{count:,} separate ranges in one `stage`, twice over: write, restart, read both ends"
 
 
 async def long_name(rig: Rig) -> str:
