@@ -2,10 +2,8 @@
 
 import logging
 import os
-import resource
 import tempfile
 from collections.abc import AsyncIterator, Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +15,7 @@ from tdfs.client.session import Session
 from tdfs.cluster.levels import Feature
 from tdfs.errors import ConfigError, Forbidden
 from tdfs.mount.file_calls import FileCalls
-from tdfs.mount.fuse import fusermount
+from tdfs.mount.fuse import fusermount, mountinfo
 from tdfs.mount.fuse.device import Device
 from tdfs.mount.fuse.protocol import Opcode
 from tdfs.mount.locks import Locks
@@ -28,6 +26,7 @@ from tdfs.mount.server import Handler, Server
 from tdfs.mount.spool import spool_directory
 from tdfs.mount.tree import Tree
 from tdfs.runtime.tasks import background
+from tdfs.util.descriptors import raise_descriptor_limit
 
 logger = logging.getLogger(__name__)
 
@@ -53,23 +52,23 @@ class Mount:
     async def run(self, session: Session, stops: AsyncIterator[object], on_ready: Callable[[], None]) -> None:
         """Serve until the directory is unmounted, or until `stops` yields. A second item gives up the last calls."""
         await self._check_rights(session)
-        _allow_many_descriptors()
+        raise_descriptor_limit()  # Each file with unsaved bytes takes one, on behalf of all the mount's callers.
         path = self.path.resolve()
         descriptor = fusermount.mount(path, self._options())
-        mounted = True
+        mounted = mountinfo.mount_at(path)
 
         async def unmount() -> None:
             nonlocal mounted
-            if mounted:
-                mounted = False
+            if mounted and (point := mountinfo.path_of(mounted)):
+                mounted = None
                 with trio.CancelScope(shield=True):
-                    if complaint := await trio.to_thread.run_sync(fusermount.unmount, path):
+                    if complaint := await trio.to_thread.run_sync(fusermount.unmount, point):
                         logger.warning("%s", complaint)
 
         async def serve() -> None:
             nonlocal mounted
             await server.serve(nursery)
-            mounted = False
+            mounted = None
             ending.set()
 
         async def await_stop() -> None:
@@ -156,10 +155,3 @@ def _check_spool(directory: Path, mount_point: Path) -> None:
         tempfile.TemporaryFile(dir=directory).close()
     except OSError as error:
         raise ConfigError(f"unsaved bytes cannot wait in {directory} ({error.strerror}): set TMPDIR") from None
-
-
-def _allow_many_descriptors() -> None:
-    """Each file with unsaved bytes takes one, on behalf of all the programs that use the mount."""
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

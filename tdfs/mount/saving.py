@@ -133,6 +133,8 @@ async def _append(file: File, draft: Draft, stop: int) -> None:
     key, stop = attempt = draft.append_in_doubt or KeyedAppend(executor.session.host.new_id(), stop)
     with Upload(executor.session, file.name) as upload:
         extents = await _upload(upload, file, [range(start, stop)], limits.FILE_BYTES, shift=start)
+        if (await read_latest(executor, file.name)).metadata.link is not None:
+            raise _conflict(file, "put a symbolic link in the place of")
         write, began = Write(Kind.APPEND, stop - start, extents, key=key), trio.current_time()
         draft.append_in_doubt = attempt
         try:

@@ -1,5 +1,6 @@
 """Many writers on two machines append to one file."""
 
+import errno
 import os
 import re
 from collections import Counter
@@ -9,7 +10,7 @@ from itertools import groupby
 import pytest
 
 from tdfs.limits import MIB
-from tests.mount.harness import opened, shell
+from tests.mount.harness import fails, opened, shell
 
 
 def test_every_append_lands_once_and_whole(a, b):
@@ -74,3 +75,13 @@ def test_a_reader_that_has_seen_an_unsaved_append_never_sees_it_move(a, b):
             os.fsync(writer)
             assert os.read(reader, 100) == more
     assert (a / "log").read_text() == "0 theirs ours more "
+
+
+def test_an_append_spares_a_link_that_has_taken_the_name(a, b):
+    file = os.open(a / "log", os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+    (b / "link").symlink_to("log.2")
+    (b / "link").rename(b / "log")
+    os.write(file, b"late")
+    with fails(errno.ESTALE):
+        os.close(file)
+    assert str((b / "log").readlink()) == "log.2"

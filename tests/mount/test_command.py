@@ -4,12 +4,13 @@ import errno
 import os
 import signal
 import subprocess
+from contextlib import closing, suppress
 
 import pytest
 
 from tdfs.errors import ConfigError
 from tdfs.mount.fuse import fusermount
-from tests.mount.harness import fails, is_mounted
+from tests.mount.harness import Mount, fails, is_mounted, ls
 from tests.real.harness import PATIENCE, TDFS, run
 
 
@@ -31,6 +32,34 @@ def test_it_ends_when_somebody_else_unmounts(cluster, mount, name):
     subprocess.run(["fusermount3", "-u", machine.path], check=True)
     assert machine.wait(PATIENCE) == 0
     assert machine.err == f"tdfs: {name}/ is mounted at {machine.path}\n"
+
+
+def test_it_unmounts_a_directory_that_has_moved(cluster, mount, name, tmp_path):
+    old, new = tmp_path / "old", tmp_path / "new \\ é"
+    old.mkdir()
+    with closing(Mount(cluster, old / "point", name)) as machine:
+        machine.ready()
+        old.rename(new)
+        try:
+            machine.send_signal(signal.SIGTERM)
+            assert machine.wait(PATIENCE) == 0
+            assert ls(new / "point") == []
+        finally:
+            fusermount.unmount(new / "point")
+            new.rename(old)
+
+
+def test_it_leaves_a_later_mount_on_its_directory_alone(cluster, mount, fs, name):
+    fs.create(f"{name}/f", "text")
+    first = mount(cluster, name)
+    file = os.open(first.path / "f", os.O_RDONLY)  # This keeps the first mount running once it is out of the tree.
+    subprocess.run(["fusermount3", "-uz", first.path], check=True)
+    with closing(Mount(cluster, first.path, name)) as second:
+        second.ready()
+        assert first.finish(signal.SIGTERM).status == 0
+        with suppress(OSError):
+            os.close(file)
+        assert (second.path / "f").read_text() == "text"
 
 
 def test_a_read_only_mount_refuses_every_change(cluster, mount, fs, name):

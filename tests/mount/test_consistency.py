@@ -9,7 +9,9 @@ from random import Random
 
 import pytest
 
+from tdfs import limits
 from tdfs.limits import MIB
+from tdfs.mount.reopening import Reopening
 from tests.mount.harness import fails, ls, opened
 from tests.real.harness import PATIENCE, eventually
 
@@ -279,3 +281,23 @@ def test_no_file_is_created_in_a_directory_that_has_gone(a, b, fs, name, how):
             (errno.ENOTEMPTY, 0): [f"{name}/{old}/f"],
         }[tuple(results)]
         assert [it.name for it in fs.list(f"{name}/") if f"{turn}/f" in it.name] == expected
+
+
+def test_a_save_of_more_ranges_than_the_limit_changes_only_those_bytes(a, b, fs, name):
+    expected = bytearray(os.urandom(40 * limits.SAVED_RANGES))
+    (a / "f").write_bytes(expected)
+    version = fs.stat(f"{name}/f").version
+    with opened(a / "f", os.O_WRONLY) as file:
+        for offset in Random(0).sample(range(0, len(expected), 2), 2 * limits.SAVED_RANGES):
+            expected[offset] ^= 1
+            os.pwrite(file, expected[offset : offset + 1], offset)
+    assert (b / "f").read_bytes() == expected
+    assert fs.stat(f"{name}/f").version == version + 1
+
+
+async def test_callers_without_a_process_id_share_no_second_attempt():
+    """One's `open` would otherwise skip its read because of another's, and miss a save that was closed before it."""
+    reopening = Reopening()
+    for thread in (0, 7):
+        reopening.expect(thread, "f")
+    assert [reopening.take(thread) for thread in (0, 7, 7)] == [None, "f", None]

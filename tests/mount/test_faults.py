@@ -4,14 +4,17 @@ import errno
 import os
 import signal
 import sys
+from contextlib import suppress
 from fcntl import LOCK_EX, flock
+from itertools import count
 from pathlib import Path
 
 import pytest
 
 import tdfs.sync
 from tdfs.limits import MIB
-from tests.mount.harness import fails, ls, opened
+from tests.mount.harness import fails, is_mounted, ls, opened
+from tests.real.faults.tools import on_small_volumes
 from tests.real.files.tools import HASTY
 from tests.real.harness import PATIENCE, eventually
 
@@ -157,3 +160,37 @@ def test_a_full_local_disk_fails_the_write_and_names_the_cause(cluster, mount, n
             os.write(file, b"y")
     assert (machine.path / "f").stat().st_size == MIB
     assert "cannot keep unsaved bytes in" in machine.err
+
+
+@pytest.fixture
+def small_volumes(tmp_path):
+    with on_small_volumes(tmp_path) as cluster:
+        yield cluster
+
+
+def test_full_disks_fail_the_save_and_a_removal_makes_room(small_volumes, mount):
+    root, data = (machine := mount(small_volumes)).path, os.urandom(8 * MIB)
+    with fails(errno.ENOSPC):
+        for number in count():
+            (root / str(number)).write_bytes(number.to_bytes(8) * (number + 1) + data)
+    assert "no space" in machine.err
+    assert (root / "0").read_bytes() == bytes(8) + data
+    assert (root / str(number)).read_bytes() == b""
+    for path in root.iterdir():
+        path.unlink()
+
+    def has_room():
+        with suppress(OSError):
+            return (root / "again").write_bytes(data)
+
+    eventually(has_room)
+
+
+def test_a_restore_of_the_cluster_ends_the_mount(new_cluster, mount, tmp_path):
+    (source := new_cluster(coordinators=1, per_file=1, twopc=0)).tdfs("create", "f", "saved").ok()
+    assert source.tdfs("backup", tmp_path / "backup").status == 0
+    machine = mount(empty := new_cluster(coordinators=1, per_file=1, twopc=0))
+    assert empty.tdfs("restore", tmp_path / "backup").status == 0
+    assert machine.wait(PATIENCE) != 0
+    assert "has been replaced" in machine.err
+    assert not is_mounted(machine.path)

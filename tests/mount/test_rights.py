@@ -2,9 +2,13 @@
 
 import errno
 import os
+from datetime import UTC, datetime, timedelta
 from fcntl import LOCK_EX, flock
 
-from tests.mount.harness import fails, ls, opened
+from tdfs.admin.certs import Authority
+from tdfs.cluster.rights import Rights
+from tests.mount.harness import fails, is_mounted, ls, opened
+from tests.real.harness import PATIENCE
 from tests.real.security.conftest import _secure_cluster, certs, secure  # noqa: F401
 
 
@@ -31,3 +35,13 @@ def test_a_read_only_certificate_needs_a_read_only_mount(secure, certs, mount, m
     tls = ("--tls", certs / "read-only.pem")
     assert "mount with --read-only" in secure.tdfs(*tls, "mount", "/", tmp_path).failed(1)
     assert (mount(secure, "/", "--read-only", *tls).path / "ready").read_text() == "yes"
+
+
+def test_a_revoked_certificate_ends_the_mount(secure, certs, mount, tmp_path):  # noqa: F811
+    authority, pem = Authority.load(certs / "authority.pem"), tmp_path / "leaving.pem"
+    pem.write_bytes(authority.issue("leaving", Rights.READ_WRITE, datetime.now(UTC) + timedelta(days=1)))
+    machine = mount(secure, "/", "--tls", pem)
+    secure.tdfs("--tls", certs / "admin.pem", "revoke", pem).ok()
+    assert machine.wait(PATIENCE) != 0
+    assert "certificate is revoked" in machine.err
+    assert not is_mounted(machine.path)

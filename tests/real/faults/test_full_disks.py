@@ -3,8 +3,7 @@
 import json
 import os
 import shutil
-import subprocess
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from itertools import count
 
 import pytest
@@ -14,25 +13,16 @@ import tdfs
 from tdfs.limits import KIB, MIB
 from tdfs.runtime.tasks import each, unwrapping_groups
 from tdfs.store.database import PAGE_BYTES
-from tests.real.faults.tools import logged
-from tests.real.harness import PATIENCE, POLL, eventually_async, open_cluster
+from tests.real.faults.tools import NODES, VOLUME, logged, on_small_volumes
+from tests.real.harness import PATIENCE, POLL, eventually_async
 
-NODES = ("c1", "c2", "c3")
-VOLUME = 100 * MIB
 KEPT_FULL = 0.6 * VOLUME  # Files of this size keep a disk short of space even without their history.
-TIMING = {"pin_ttl": 3, "listener_lag": 3}  # So that space comes back sooner.
 
 
 @pytest.fixture
 def cluster(tmp_path):
-    with ExitStack() as stack:
-        for name in NODES:
-            (path := tmp_path / name).mkdir()
-            command = ["mount", "-t", "tmpfs", "-o", f"size={VOLUME}", "tmpfs", path]
-            if (mount := subprocess.run(command, capture_output=True, text=True)).returncode:
-                pytest.skip(f"mounting a tmpfs is not permitted here: {mount.stderr.strip()}")
-            stack.callback(subprocess.run, ["umount", "--lazy", path], check=True)
-        yield stack.enter_context(open_cluster(tmp_path, timing=TIMING))
+    with on_small_volumes(tmp_path) as cluster:
+        yield cluster
 
 
 def fill_with_a_foreign_file(cluster, *names):

@@ -1,6 +1,8 @@
 """What the tests of faults share."""
 
 import shutil
+import subprocess
+from contextlib import ExitStack, contextmanager
 from itertools import count
 from pathlib import Path
 
@@ -8,11 +10,14 @@ import pytest
 
 import tdfs
 from tdfs.client.session import open_session
+from tdfs.limits import MIB
 from tdfs.runtime.host import Host
-from tests.real.harness import PATIENCE, eventually_async
+from tests.real.harness import PATIENCE, eventually_async, open_cluster
 
 # For a call that must fail. A slow machine only makes it fail more surely.
 BRIEF = 0.7
+NODES = ("c1", "c2", "c3")
+VOLUME = 100 * MIB
 
 
 def need(program):
@@ -77,3 +82,17 @@ async def assert_unavailable(cluster, name):
     with pytest.raises(tdfs.Unavailable):
         async with cluster.connect(timeout=BRIEF) as fs:
             await fs.put(name, "never")
+
+
+@contextmanager
+def on_small_volumes(root):
+    """Run a cluster whose coordinators each have a real volume of 100 MiB."""
+    with ExitStack() as stack:
+        for name in NODES:
+            (path := root / name).mkdir()
+            command = ["mount", "-t", "tmpfs", "-o", f"size={VOLUME}", "tmpfs", path]
+            if (mount := subprocess.run(command, capture_output=True, text=True)).returncode:
+                pytest.skip(f"mounting a tmpfs is not permitted here: {mount.stderr.strip()}")
+            stack.callback(subprocess.run, ["umount", "--lazy", path], check=True)
+        timing = {"pin_ttl": 3, "listener_lag": 3}  # So that space comes back sooner.
+        yield stack.enter_context(open_cluster(root, timing=timing))
