@@ -52,6 +52,12 @@ class Handle:
 
 
 class File(Node):
+    """Owns the stored version that an inode shows, its unsaved draft, and its open handles.
+
+    The kernel must never mix cached pages of two versions. So whenever the contents change behind its back, it hears of
+    no larger size until `drop_stale_pages` has run.
+    """
+
     __slots__ = ("_lock", "_safe_size", "_source", "cached_contents", "contents", "draft", "handles", "unlinked")
 
     def __init__(self, context: Context, id: int, parent: Directory, part: str, stored: Stored) -> None:

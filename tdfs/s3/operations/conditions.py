@@ -15,6 +15,8 @@ DELETE_CONDITIONS = ("x-amz-if-match-size", "x-amz-if-match-last-modified-time")
 
 
 class Conditions(NamedTuple):
+    """What one request requires of an object's ETag, time and size. None stands for a header that it has not sent."""
+
     match: str | None = None
     none_match: str | None = None
     modified_since: int | None = None
