@@ -33,6 +33,7 @@ def watch_replicas(world: World) -> Iterator[None]:
     def learn(replica, slot):
         real_learn(replica, slot)
         compare(replica, slot.value)
+        world.written[replica.name] = None
         process = CURRENT.get()
         disk = disks[process.name]
         for edit in replica.recent.slots[-1].edits:

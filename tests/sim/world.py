@@ -66,6 +66,7 @@ class World:
         self.lost: set[str] = set()  # Stores that will never answer again.
         self.accepts = defaultdict(dict)  # By store and file: the slot and ballot of the last accept that it reported.
         self.leased: dict[str, int] = {}  # The files that have ever had a lease, each with its last learned slot.
+        self.written: dict[str, None] = {}  # The files of which any replica has learned a slot.
         self.twopc = [TwopcNode(self, f"t{n + 1}") for n in range(scenario.twopc)]
         self.clients = [ClientNode(self, f"u{n + 1}") for n in range(scenario.clients)]
 
@@ -92,7 +93,9 @@ class World:
         return self.host(Process(name), self.scenario.timing, self.clock.current_time)
 
     def names(self) -> list[str]:
-        return [*self.recorder.history().names(), "unrecorded/0", "unrecorded/1", *self.leased, CONFIG_LOG]
+        """Return every file that has been written, and those in which a call may have left an unlearned value."""
+        called = [*self.recorder.history().names(), "unrecorded/0", "unrecorded/1", *self.leased, CONFIG_LOG]
+        return [*dict.fromkeys([*called, *self.written])]
 
     def may_harm(self, node: "CoordinatorNode") -> bool:
         """Lost and rotten stores together stay a minority. A lost one counts until it is dropped from the view."""
