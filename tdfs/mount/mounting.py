@@ -59,10 +59,10 @@ class Mount:
 
         async def unmount() -> None:
             nonlocal mounted
-            if mounted and (point := mountinfo.path_of(mounted)):
-                mounted = None
+            if mounted:
+                ours, mounted = mounted, None
                 with trio.CancelScope(shield=True):
-                    if complaint := await trio.to_thread.run_sync(fusermount.unmount, point):
+                    if complaint := await trio.to_thread.run_sync(_unmount, ours):
                         logger.warning("%s", complaint)
 
         async def serve() -> None:
@@ -113,6 +113,15 @@ class Mount:
         source = f"tdfs:/{self.prefix}".replace("\\", "\\\\").replace(",", "\\,")
         chosen = ["ro"] * self.read_only + ["allow_other"] * self.allow_other
         return [f"fsname={source}", "subtype=tdfs", "default_permissions", "noatime", *chosen]
+
+
+def _unmount(ours: mountinfo.MountId) -> str:
+    """Unmount from wherever the mount is now, and never another mount. Return a complaint, if there is one."""
+    if (path := mountinfo.path_of(ours)) is None:
+        return ""
+    if mountinfo.mount_at(path) != ours:
+        return f"another mount covers {path}: once that has gone, run `{fusermount.PROGRAM} -u {path}`"
+    return fusermount.unmount(path)
 
 
 def _wire(tree: Tree, nursery: trio.Nursery) -> tuple[FileCalls, dict[int, Handler]]:

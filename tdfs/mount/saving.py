@@ -133,15 +133,15 @@ async def _append(file: File, draft: Draft, stop: int) -> None:
     key, stop = attempt = draft.append_in_doubt or KeyedAppend(executor.session.host.new_id(), stop)
     with Upload(executor.session, file.name) as upload:
         extents = await _upload(upload, file, [range(start, stop)], limits.FILE_BYTES, shift=start)
-        if (await read_latest(executor, file.name)).metadata.link is not None:
-            raise _conflict(file, "put a symbolic link in the place of")
         write, began = Write(Kind.APPEND, stop - start, extents, key=key), trio.current_time()
+        # On a symbolic link, the write may succeed only as the repeat of an append that has applied already.
+        is_link = (await read_latest(executor, file.name)).metadata.link is not None
         draft.append_in_doubt = attempt
         try:
-            receipt = await executor.apply(file.name, write)
-        except NotFound:
+            receipt = await executor.apply(file.name, replace(write, if_version=0) if is_link else write)
+        except (NotFound, VersionMismatch):
             draft.append_in_doubt = None
-            raise _conflict(file, "removed or renamed") from None
+            raise _conflict(file, "removed, renamed or replaced") from None
     undisturbed = not draft.diverged and base.name == file.name and receipt.version == base.stat.version + 1
     if undisturbed:
         latest = Stored.of(base.name, stat_after(base.stat, write), base.attrs)

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 from contextlib import closing, suppress
+from pathlib import Path
 
 import pytest
 
@@ -60,6 +61,18 @@ def test_it_leaves_a_later_mount_on_its_directory_alone(cluster, mount, fs, name
         with suppress(OSError):
             os.close(file)
         assert (second.path / "f").read_text() == "text"
+
+
+def test_it_says_so_if_it_is_covered_and_leaves_the_cover_alone(cluster, mount, name):
+    machine = mount(cluster, name)
+    cover = fusermount.mount(machine.path, ["ro"])
+    try:
+        assert machine.finish(signal.SIGTERM).status == 0
+        assert "another mount covers" in machine.err
+        assert Path("/proc/self/mounts").read_text().count(f" {machine.path} ") == 2
+    finally:
+        os.close(cover)
+        fusermount.unmount(machine.path)
 
 
 def test_a_read_only_mount_refuses_every_change(cluster, mount, fs, name):

@@ -92,6 +92,18 @@ def test_a_save_that_applied_unknown_to_the_mount_is_no_conflict_and_is_not_repe
         assert fs.get(f"{name}/{part}") == (b"\x0012" if part == "truncate" else b"012")
 
 
+def test_an_append_that_applied_unknown_to_the_mount_succeeds_after_a_link_has_taken_the_name(cluster, mount, a, name):
+    root = mount(cluster, name, program=(sys.executable, "-c", LOSING_A_REPLY)).path
+    (a / "log").write_text("0")
+    with opened(root / "log", os.O_WRONLY | os.O_APPEND) as file:
+        os.write(file, b"1")
+        with fails(errno.EIO):
+            os.fsync(file)
+        (a / "log").rename(a / "log.1")
+        (a / "log").symlink_to("log.2")
+    assert ((a / "log.1").read_text(), str((a / "log").readlink())) == ("01", "log.2")
+
+
 @pytest.mark.parametrize("fault", ["kill", "pause"])
 def test_a_signal_ends_a_call_that_has_no_majority(new_cluster, mount, spawn, fault):
     root = mount(cluster := new_cluster(), timeout=FOR_EVER).path

@@ -21,9 +21,8 @@ def mount_at(path: Path) -> MountId | None:
 
 
 def path_of(id: MountId) -> Path | None:
-    """Return where a mount shows now, or None if it is out of the tree or covered by a later mount."""
-    path = _mounts().get(id)
-    return path if path and mount_at(path) == id else None
+    """Return where a mount is now, or None if it is out of the tree. A later mount may cover it there."""
+    return _mounts().get(id)
 
 
 def _mounts() -> dict[MountId, Path]:
