@@ -389,7 +389,7 @@ async def _perform(files: Any, command: Command) -> Result:
 async def _read_twin(files: Any, name: str) -> bytes | None:
     """Return what the attributes of a file's twin directory hold, as a listing of one level shows them."""
     found = [it async for it in files.list(name, one_level=True) if it.name == _twin(name)]
-    return found[0].attrs["tag"].encode() if found else None
+    return found[0].attrs.get("tag", "").encode() if found else None
 
 
 def _twin(name: str) -> str:

@@ -68,8 +68,8 @@ _IDS = ("0" * 16, OPTIMISTIC + "0" * 16)
 _START = (("u", encode(TXStart(_IDS[0]))[:3]),)
 _VOTE = tuple(("u", encode(TryTXCommit(tx, ("a",), ()))[:3]) for tx in _IDS)
 _EXPIRY = tuple(("", encode(TryTXAbort(tx))[:3]) for tx in _IDS)
-_INQUIRY = tuple(("u", encode((tx,))[:2]) for tx in _IDS)
-STALLED_REQUESTS = [_START, _VOTE, _VOTE + _EXPIRY, _VOTE + _EXPIRY, _INQUIRY, _INQUIRY, _START + _VOTE]
+INQUIRY = tuple(("u", encode((tx,))[:2]) for tx in _IDS)
+STALLED_REQUESTS = [_START, _VOTE, _VOTE + _EXPIRY, _VOTE + _EXPIRY, INQUIRY, INQUIRY, _START + _VOTE]
 
 # This mix replaces and trims versions while others are reading them.
 SLOW_READS = {"write_at": 3, "stream": 2, "rename": 0.5}

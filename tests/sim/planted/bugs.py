@@ -39,7 +39,7 @@ from tdfs.store.tables.tables import Tables
 from tdfs.twopc import Resolver, may_still_vote
 from tests.consistency.workloads import LEASE_MIX, SNAPSHOT_MIX
 from tests.sim.planted.mutation import Edit
-from tests.sim.scenario import CONTENDED_LOCKS, EXPIRING_KEYS, Scenario
+from tests.sim.scenario import CONTENDED_LOCKS, EXPIRING_KEYS, INQUIRY, Scenario
 
 LOG_BUGS = {
     "a reply before its sync": [
@@ -420,5 +420,7 @@ def may_show(name: str, scenario: Scenario) -> bool:
         return scenario.workload.mix == EXPIRING_KEYS
     if name in TRANSACTION_BUGS or name in OPTIMISTIC_BUGS:
         races = scenario.network_faults.stalled_requests or scenario.network_faults.delays_votes
+        if name in ("answering a read from a verdict", "a forgotten commit that is taken for a missing vote"):
+            races = scenario.network_faults.stalled_requests == INQUIRY  # A reader's look at another file is late.
         return bool(races) and (scenario.optimistic > 0 if name in OPTIMISTIC_BUGS else scenario.optimistic < 1)
     return name not in MOVE_BUGS or scenario.spares > 0
