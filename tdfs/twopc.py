@@ -29,9 +29,9 @@ Each file is freed by its own call of `resolve`. Clocks decide only when step 2 
 may abort its transaction, but never splits it.
 
 An optimistic owner writes no `TXStart`. Its vote checks what was read, locks and votes in one entry. A file where such
-a transaction is absent may still vote, so step 2 applies to it too. There `TryTXAbort` raises the
-file's counter. The owner had read every counter before its first vote left, so its vote there can then never take
-effect. In step 2 the resolver asks about expiry at the file that has voted, since the other holds no lock.
+a transaction is absent may still vote, so step 2 applies to it too. There `TryTXAbort` raises the file's counter. The
+owner had read every counter before its first vote left, so its vote there can then never take effect. In step 2 the
+resolver asks about expiry at the file that has voted, since the other holds no lock.
 """
 
 import logging

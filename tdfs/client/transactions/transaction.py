@@ -148,11 +148,8 @@ class TransactionExecutor(Executor):
 
         async def move_file() -> Receipt | None:
             await self._owner.join_all((name, new_name))
-            return (
-                await self._move(name, new_name, overwrite, attrs)
-                if self._owner.participants[name].stat.exists
-                else None
-            )
+            exists = self._owner.participants[name].stat.exists
+            return await self._move(name, new_name, overwrite, attrs) if exists else None
 
         with self.guard():  # `AutocommitExecutor.rename` calls this outside the transaction's guard.
             if not is_directory_name(name):
