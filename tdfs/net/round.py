@@ -63,6 +63,7 @@ class Round:
         self._tally = tally
         self._id = peers.next_id()
         self._awaited: list[Link] = []  # The links whose reply is still to come.
+        self._sent_at = -math.inf  # A round may find nobody to ask, and its waits then end at once.
         self._over = False
         self.hears_redirects = False
         self._signal = Signal()
