@@ -2,7 +2,7 @@
 reading.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import Self
@@ -10,8 +10,11 @@ from typing import Self
 import trio
 
 from tdfs import limits
+from tdfs.cluster.placement import place
+from tdfs.cluster.view import bucket_of
 from tdfs.errors import Replaced
 from tdfs.net.group import Group
+from tdfs.net.link import Link
 from tdfs.net.messages import RenewPins
 from tdfs.net.peers import Peers
 from tdfs.quorum.chunks import store_on_majority
@@ -77,7 +80,7 @@ class Pin:
     def renew(self) -> None:
         peers = self._pins.peers
         for request in self._requests(source=self.name if self._moved() else None):
-            peers.tell(peers.group(self.name).links, self.name, request)
+            peers.tell(self._keepers(), self.name, request)
 
     async def confirm(self, timeout: float, *, always: bool = False) -> None:
         """Make sure that a majority still has the chunks, or raise `Unavailable`.
@@ -93,6 +96,19 @@ class Pin:
     def plain(self) -> bool:
         """Whether it is only on chunks, which are where they were sent."""
         return self._version is None and not self._moved()
+
+    def _keepers(self) -> Sequence[Link]:
+        """Return the coordinators that must hear of the pin.
+
+        Those that are due to join the file's group copy its history ahead of the move, and trim it as members do. So
+        they need a reader's pin already.
+        """
+        peers = self._pins.peers
+        links = peers.group(self.name).links
+        if self._version is None:
+            return links
+        target = place(bucket_of(self.name), peers.view.members, peers.view.per_file)
+        return list(dict.fromkeys([*links, *(peers.links[position] for position in target)]))
 
     def _moved(self) -> bool:
         """Whether the file's bucket has moved.

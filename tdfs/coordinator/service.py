@@ -216,7 +216,10 @@ class Service:
 
     def _view_changed(self) -> None:
         """Tell the parts of a new view, which is synced already."""
+        old_buckets = self.share.buckets
         self.share.update()
+        if self.share.buckets - old_buckets:
+            self._compaction.expect_readers()
         self._compaction.settings = self.peers.view.settings
         self._waiters.view_changed()
         self._anti_entropy.view_changed()

@@ -20,6 +20,7 @@ from tdfs.store.replicas import Replicas
 from tdfs.store.tables.runs import RunHeader
 
 _PLACE = "trimmed"  # In the table `meta`: the `keep` and the `number` of the cursor that trims by count.
+_ARRIVALS = ""  # The id of the pin that `expect_readers` makes. No backup has it.
 _decode_place = Decoder[tuple[int, int]](tuple[int, int])
 
 
@@ -53,7 +54,7 @@ class Compaction:
         # Trimming by age leaves no runs behind it. Trimming by count leaves most, so a restart goes on where it was.
         keep, self._saved_number = self._database.get(_PLACE, _decode_place) or (0, 0)
         self._by_age, self._by_count = TrimCursor(), TrimCursor(keep, self._saved_number)
-        # For each backup's pin: the store's age when it began, and the time when it expires.
+        # For each pin on all history: the store's age when it began, and the time when it expires.
         self._pins: dict[str, tuple[float, float]] = {}
         self._readers: dict[str, dict[int, float]] = {}  # For each file and version: when its pin expires.
 
@@ -73,6 +74,13 @@ class Compaction:
         else:
             since = -math.inf if now < self._started_at + timing.pin_ttl else self._tables.age() - timing.tick
         self._pins[id] = (since, now + timing.pin_ttl)
+
+    def expect_readers(self) -> None:
+        """Keep every version for a while, because files are about to be copied here.
+
+        Their readers send their pins here only once they too have heard of the move.
+        """
+        self.pin_history(_ARRIVALS)
 
     def protects(self, name: str) -> bool:
         """Whether a reader or a backup may still need some of the file's history."""
