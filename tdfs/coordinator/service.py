@@ -79,6 +79,8 @@ class Service:
         self.share = share = Share(peers, identity.record.store_id)
         self._waiters = waiters = ReplicaWaiters(replicas)
         self._compaction = compaction = Compaction(host, peers.view.settings, replicas)
+        if share.awaits_buckets():
+            compaction.expect_readers()
         background_tasks = BackgroundTasks(peers.nursery, limits.FILES_IN_FLIGHT)
 
         # Repair.
@@ -121,7 +123,7 @@ class Service:
 
         # Garbage collection.
         self._active_files = ActiveFileCollector(host, peers, reader, writer, replicas, share)
-        self._idle_files = IdleFileCollector(host, peers, writer, replicas, share)
+        self._idle_files = IdleFileCollector(host, peers, writer, replicas, compaction, share)
         self._moved_files = MovedFileCollector(host, peers, replicas, share)
 
         # Health.

@@ -39,6 +39,12 @@ class Share:
         """Return whether this coordinator should have a copy: it is in the file's group, or is due to join it."""
         return bucket_of(name) in self.buckets
 
+    def awaits_buckets(self) -> bool:
+        """Return whether this coordinator is due to join a group."""
+        view = self._peers.view
+        position = view.position(self.store_id)
+        return any(position not in view.buckets[number].group for number in self.buckets)
+
     def rank(self, name: str) -> float:
         """Return this coordinator's index in the file's group, or infinity if it is not a member.
 

@@ -154,8 +154,10 @@ class Compaction:
             await self._database.pacing.wait_for_background_turn()
 
     def _trim(self, cursor: TrimCursor, header: RunHeader) -> None:
-        wanted = header.version - cursor.keep
-        allowed = min(self._readers.get(header.name, ()), default=wanted + 1) - 1
+        allowed = wanted = header.version - cursor.keep
+        if pinned := self._readers.get(header.name, ()):
+            # A new replica can start only where a checkpoint did, and it must get the pinned version too.
+            allowed = self._tables.runs.first_of_checkpoint(header.name, min(pinned)) - 1
         if allowed < wanted:
             self._host.counts[Event.HISTORY_KEPT_FOR_READER] += 1
             cursor.deferred[header.name] = header

@@ -14,6 +14,7 @@ from tdfs.quorum.writer import Writer
 from tdfs.runtime.events import Event
 from tdfs.runtime.host import Host
 from tdfs.runtime.tasks import each
+from tdfs.store.compaction import Compaction
 from tdfs.store.replicas import Replicas
 
 # Each later member of a group waits this share of the time longer. It is also the time between searches.
@@ -27,11 +28,14 @@ class IdleFileCollector:
     Times are measured by the store's age, which no wall clock can move.
     """
 
-    def __init__(self, host: Host, peers: Peers, writer: Writer, replicas: Replicas, share: Share) -> None:
+    def __init__(
+        self, host: Host, peers: Peers, writer: Writer, replicas: Replicas, compaction: Compaction, share: Share
+    ) -> None:
         self._host = host
         self._peers = peers
         self._writer = writer
         self._replicas = replicas
+        self._compaction = compaction
         self._share = share
         self._tables = replicas.tables
         self._timing = host.timing
@@ -51,7 +55,11 @@ class IdleFileCollector:
                 await self._forget({replica.name: Forget(horizon=replica.slot) for replica in idle})
 
     async def expire_keys(self) -> None:
-        """Keep raising the key horizons of files with old keys, and deleting the rows below those horizons."""
+        """Keep raising the key horizons of files with old keys, and deleting the rows below those horizons.
+
+        No new replica can copy the history from before a rise of the horizon. So the keys of a pinned file are spared,
+        for up to twice their time.
+        """
         age = self._timing.forget_keys
         while True:
             await trio.sleep(self._timing.gc_interval)
@@ -61,6 +69,7 @@ class IdleFileCollector:
             if not (oldest and self._over(oldest[0][0], age * (1 + _STAGGER))):
                 continue
             due: dict[str, int] = {}
+            spared = False
             while rows := [row for row in self._tables.keys.oldest(after, limits.STEP_ROWS) if self._over(row[0], age)]:
                 after = rows[-1]
                 expired = []
@@ -68,7 +77,9 @@ class IdleFileCollector:
                     replica = self._replicas[name]
                     # The horizon must be on disk first, or a restart would replay the journal without the key.
                     if version > replica.state.key_horizon:
-                        if self._due(name, since, age):
+                        if self._compaction.protects(name) and not self._over(since, 2 * age):
+                            spared = True
+                        elif self._due(name, since, age):
                             due[name] = max(version, due.get(name, 0))
                     elif version <= replica.recent.key_horizon:
                         expired.append((name, key, version))
@@ -79,6 +90,8 @@ class IdleFileCollector:
                     await self._forget({name: Forget(keys=due.pop(name)) for name in list(due)})
                 await trio.lowlevel.checkpoint()
             await self._forget({name: Forget(keys=version) for name, version in due.items()})
+            if spared:  # Otherwise each search would go through those keys again.
+                await trio.sleep(age * _STAGGER)
 
     def _over(self, since: float, age: float) -> bool:
         return self._tables.age() - since >= age

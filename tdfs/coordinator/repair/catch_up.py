@@ -14,7 +14,7 @@ from tdfs.coordinator.repair.chunks import ChunkService
 from tdfs.coordinator.share import Share
 from tdfs.coordinator.waiting import background_deadline
 from tdfs.entries import batch_grows, chunks_in, chunks_in_batch, decode_batch
-from tdfs.net.asking import ask_one, ask_unless_lagging
+from tdfs.net.asking import ask_one, ask_unless_lagging, gather
 from tdfs.net.link import Link
 from tdfs.net.messages import (
     LATEST,
@@ -77,7 +77,7 @@ class Copier:
 
 
 class CatchUp:
-    """One attempt to copy one file from one peer.
+    """One attempt to copy one file from a peer.
 
     It installs a slot or a snapshot only once all of its chunks are on this disk. It may stop at any point, and what it
     has installed by then stays valid.
@@ -127,18 +127,34 @@ class CatchUp:
         try:
             while goal is None or self._slot() < goal:
                 after = self._slot()
-                reply = await self._ask(Fetch(after), Slots)
+                reply = await self._fetch(after)
                 goal = reply.highest_learned if goal is None else min(goal, reply.highest_learned)
                 if reply.slots and reply.slots[0].chosen.slot == after + 1:
                     self._host.counts[Event.SLOTS_FETCHED] += 1
                     for learned in reply.slots:
                         await self._install(learned)
-                elif self._slot() < goal:
+                elif self._slot() == after < goal:  # If another attempt has got further, the gap may be closed.
                     self._need(0)
-                    await self._install_snapshot(await self._ask(GetSnapshot(self._slot() + 1), Snapshot))
+                    await self._install_snapshot(await self._ask(GetSnapshot(after + 1), Snapshot))
         except* NoRoom:
             self._host.counts[Event.NO_SPACE_TO_CATCH_UP] += 1
             self.lacked_room = True
+
+    async def _fetch(self, after: int) -> Slots:
+        """Return the peer's first slots after `after`.
+
+        A snapshot takes the place of all earlier history, which a reader may need. So if the file is pinned and this
+        peer has trimmed those slots, go on with the member that has kept the most.
+        """
+        reply = await self._ask(Fetch(after), Slots)
+        if _first_kept(reply) > after + 1 and self._compaction.protects(self._name):
+            others = [link for link in self._peers.group(self._name).links if link not in (self._link, self._share.me)]
+            for link, other in (await gather(self._peers, others, self._name, Fetch(after), Slots)).items():
+                if other.slots and _first_kept(other) < _first_kept(reply):
+                    self._link, reply = link, other
+            if not self._share.keeps(self._name):
+                raise Interrupted
+        return reply
 
     async def _skip_ahead(self) -> None:
         """A file that has since been deleted or cut short frees space, so leave out the history that does not fit."""
@@ -232,3 +248,7 @@ class CatchUp:
                 tables.save_age()
             key, use = page.uses[-1]
             after = (key, use.version)
+
+
+def _first_kept(reply: Slots) -> int:
+    return reply.slots[0].chosen.slot if reply.slots else reply.highest_learned + 1

@@ -145,6 +145,18 @@ class Runs:
         rows = self._database.query(f"{sql} ORDER BY version DESC, slot DESC LIMIT 1", [name, version, slot])
         return rows[0] if rows else None
 
+    def first_of_checkpoint(self, name: str, version: int) -> int:
+        """Return the version to keep so that the checkpoint which made `version` keeps its first run too."""
+        own = f"SELECT slot FROM {_BY_VERSION.format('version')} LIMIT 1"
+        backwards = "SELECT slot, version, run FROM runs WHERE name = ? AND slot <= ? ORDER BY slot DESC"
+        for (last,) in self._database.query(own, [name, version - 1]):
+            for slot, end, blob in self._database.scan(backwards, [name, last]):
+                run = _decode(verify_checksum((name, slot, end), blob))
+                version = min(version, end)
+                if run.start:
+                    break
+        return version
+
     def add(self, header: RunHeader, run: Run, chunks: set[bytes]) -> None:
         blob = add_checksum((header.name, header.slot, header.version), encode(run))
         self._database.query("INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?)", (*header, blob))
