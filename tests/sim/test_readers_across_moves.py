@@ -14,10 +14,12 @@ from tdfs.cluster.changes import amended
 from tdfs.cluster.config import Settings
 from tdfs.cluster.placement import misplaced
 from tdfs.cluster.view import MemberState
+from tdfs.contents.extents import chunk_id
 from tdfs.coordinator.membership.planner import Planner
 from tdfs.coordinator.repair.catch_up import CatchUp
 from tdfs.net.messages import Fetch
 from tdfs.quorum.config_log import amend
+from tdfs.store.disk.quota import Quota
 from tests.sim import engine
 from tests.sim import stage as staging
 from tests.sim.stage import CHUNK, FILE, PATIENCE, replica, until
@@ -124,6 +126,32 @@ def test_a_stream_keeps_its_version_if_one_old_member_has_trimmed_it(rank):
         await replace_the_group(operator)
 
     stream_across(move)
+
+
+@pytest.mark.parametrize("obstacle", ["a damaged chunk", "no room"])
+def test_a_move_ends_though_the_history_that_only_one_member_has_kept_cannot_be_copied(obstacle):
+    real_admits = Quota.admits
+
+    def admits(quota, size, *arguments):
+        return (obstacle != "no room" or size < len(OLD)) and real_admits(quota, size, *arguments)
+
+    async def story(stage):
+        async with stage.session() as operator, stage.client(process=engine.Process("u2")) as fs:
+            await fs.create(FILE, OLD)
+            await trio.sleep(3)
+            (keeper, *others), _ = members_and_others(stage, operator)
+            async with fs.stream(FILE):
+                await fs.put(FILE, new := b"n" * 2 * CHUNK)
+                with stage.cut_off("u2", others):
+                    await trio.sleep(2.5 * PIN_TTL)
+            if obstacle == "a damaged chunk":
+                keeper.parts.replicas.chunks._file(chunk_id(OLD[:CHUNK])).write_bytes(b"?" * CHUNK)
+            async with fs.stream(FILE):
+                with patch.object(Quota, "admits", admits):
+                    await replace_the_group(operator)
+            assert await fs.get(FILE) == new
+
+    play(story)
 
 
 def test_a_stream_keeps_its_version_if_one_attempt_to_copy_it_overtakes_another():

@@ -72,7 +72,11 @@ class Copier:
         A `wary` attempt gives up on a peer that lags. `claim` says how much of the disk's reserve it may use.
         """
         attempt = self._new_attempt(link, name, wary=wary, claim=claim)
-        await attempt.run()
+        await attempt.run(may_switch=True)
+        if attempt.gave_up_on not in (None, link):
+            # The history that only another peer has kept may be damaged, or too large. It must not block the rest.
+            attempt = self._new_attempt(link, name, wary=wary, claim=claim)
+            await attempt.run(may_switch=False)
         return attempt
 
 
@@ -106,28 +110,36 @@ class CatchUp:
         self._share = share
         self._chunk_service = chunk_service
         self.lacked_room = False
+        self.gave_up_on: Link | None = None  # The peer that it was copying from, if it has stopped short.
         self._link = link
         self._name = name
         self._wary = wary
         self._claim = claim
         self._chunks = replicas.chunks
 
-    async def run(self) -> None:
-        """Copy all that the peer had learned when it was first asked, or as much of it as can be had."""
+    async def run(self, *, may_switch: bool) -> None:
+        """Copy all that the peer had learned when it was first asked, or as much of it as can be had.
+
+        A snapshot takes the place of all earlier history, which a reader may need. So with `may_switch`, a pinned file
+        is copied from the member that has kept the most of it.
+        """
         with self._replicas.prevent_removal(self._name):
             try:
-                await self._run()
+                await self._run(may_switch)
                 if self.lacked_room:
+                    self.gave_up_on = self._link
                     await self._skip_ahead()
             except* Interrupted:
-                pass
+                self.gave_up_on = self._link
 
-    async def _run(self) -> None:
+    async def _run(self, may_switch: bool) -> None:
         goal = None
         try:
             while goal is None or self._slot() < goal:
                 after = self._slot()
-                reply = await self._fetch(after)
+                reply = await self._ask(Fetch(after), Slots)
+                if may_switch and _first_kept(reply) > after + 1 and self._compaction.protects(self._name):
+                    reply = await self._switch_to_longest_history(after, reply)
                 goal = reply.highest_learned if goal is None else min(goal, reply.highest_learned)
                 if reply.slots and reply.slots[0].chosen.slot == after + 1:
                     self._host.counts[Event.SLOTS_FETCHED] += 1
@@ -140,20 +152,15 @@ class CatchUp:
             self._host.counts[Event.NO_SPACE_TO_CATCH_UP] += 1
             self.lacked_room = True
 
-    async def _fetch(self, after: int) -> Slots:
-        """Return the peer's first slots after `after`.
-
-        A snapshot takes the place of all earlier history, which a reader may need. So if the file is pinned and this
-        peer has trimmed those slots, go on with the member that has kept the most.
-        """
-        reply = await self._ask(Fetch(after), Slots)
-        if _first_kept(reply) > after + 1 and self._compaction.protects(self._name):
-            others = [link for link in self._peers.group(self._name).links if link not in (self._link, self._share.me)]
-            for link, other in (await gather(self._peers, others, self._name, Fetch(after), Slots)).items():
-                if other.slots and _first_kept(other) < _first_kept(reply):
-                    self._link, reply = link, other
-            if not self._share.keeps(self._name):
-                raise Interrupted
+    async def _switch_to_longest_history(self, after: int, reply: Slots) -> Slots:
+        """Go on with another member if it has kept earlier slots than those in `reply`. Return the earliest slots."""
+        others = [link for link in self._peers.group(self._name).links if link not in (self._link, self._share.me)]
+        replies = await gather(self._peers, others, self._name, Fetch(after), Slots)
+        if not self._share.keeps(self._name):
+            raise Interrupted
+        for link, other in replies.items():
+            if other.slots and _first_kept(other) < _first_kept(reply):
+                self._link, reply = link, other
         return reply
 
     async def _skip_ahead(self) -> None:
