@@ -15,6 +15,7 @@ from tests.consistency.story import (
     appended,
     appends,
     failed,
+    fenced,
     replay,
     transaction,
     unknown,
@@ -49,6 +50,19 @@ def test_an_aborted_attempt_is_stale_only_if_optimistic_and_then_by_no_more_than
         transaction((7, 8), (get("f"), Contents.of(seen)), outcome=Outcome.NOT_DONE, optimistic=optimistic),
     ]
     assert (verdict(linearizable, *calls) == "accepted") == (seen == b"abc" or (optimistic and seen != b"a"))
+
+
+@pytest.mark.parametrize("fence", [False, True])
+@pytest.mark.parametrize("seen", [b"a", b"ab", b"abc"])
+def test_a_single_write_counts_as_an_optimistic_commit_only_if_it_is_fenced(fence, seen):
+    own, others = answered((3, 4), *appends("f", b"b", 2)), answered((5, 6), *appends("f", b"c", 3))
+    calls = [
+        answered((1, 2), COMMAND, RECEIPT),
+        fenced(own, 1) if fence else own,
+        others,
+        transaction((7, 8), (get("f"), Contents.of(seen)), outcome=Outcome.NOT_DONE, optimistic=True),
+    ]
+    assert (verdict(linearizable, *calls) == "accepted") == (seen == b"abc" or (fence and seen == b"ab"))
 
 
 def test_what_was_in_doubt_may_show():

@@ -24,7 +24,7 @@ SEEDS = 200
 BATCH = 50
 
 # These are all the seeds that have ever failed. A seed's run changes with the code, so each bug has its own test too.
-FAILED_ONCE = (647, 909, 949, 1038, 1094, 1478, 1839, 5249, 6021)
+FAILED_ONCE = (647, 909, 949, 1038, 1094, 1478, 1839, 5249, 5546, 6021)
 
 # A batch of seeds that never takes one of these paths has stopped testing it.
 PATHS = (

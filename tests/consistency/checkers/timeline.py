@@ -125,11 +125,18 @@ def _read_since(call: Transaction, file: Timeline) -> tuple[float, int]:
     An optimistic attempt may start from the file as its client's last optimistic commit has left it. Only its own
     commit would show that this is still the latest version. Any other attempt reads the file.
     """
-    own = [it.call for it in file.sightings if isinstance(it.call, Transaction) and it.call.client == call.client]
-    commits = [it for it in own if it.optimistic and it.outcome is Outcome.DONE] if call.optimistic else []
+    own = [it.call for it in file.sightings if it.call.client == call.client]
+    commits = list(filter(_committed_optimistically, own)) if call.optimistic else []
     last = max((it for it in commits if it.end < call.start), key=lambda it: it.end, default=call)
     least = max((it.version + it.writes for it in file.sightings if it.call is last and it.writes), default=0)
     return min([last.start, *(it.start for it in commits if it.end >= call.start)]), least
+
+
+def _committed_optimistically(call: Call) -> bool:
+    """A single write with a fence is an optimistic transaction too, which commits even if the write is refused."""
+    if isinstance(call, Transaction):
+        return call.optimistic and call.outcome is Outcome.DONE
+    return call.fence is not None and call.outcome in (Outcome.DONE, Outcome.REFUSED)
 
 
 def _glimpses(call: Transaction, steps: list[Step], start: float, least: int) -> Iterator[Sighting]:
