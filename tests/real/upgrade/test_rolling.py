@@ -11,7 +11,9 @@ import trio
 import tdfs
 from tdfs.client.session import open_session
 from tdfs.client.transactions.optimistic import OptimisticOwner
-from tdfs.cluster.levels import FIRST_VERSION, VERSION
+from tdfs.cluster.levels import FIRST_LEVEL, FIRST_VERSION, VERSION
+from tdfs.net.asking import gather
+from tdfs.net.messages import Announce, Ping, Pong
 from tdfs.runtime.host import Host
 from tests.real.backup.tools import contents, restored, save
 from tests.real.faults.tools import logged, rebuilt
@@ -193,22 +195,40 @@ async def test_the_first_release_does_not_abort_an_optimistic_transaction_betwee
 
 
 async def test_a_removed_node_of_the_first_release_hides_the_level_from_nobody(mixed):
+    """After the upgrade the members refuse it. So it has the latest view only if it was polling one of them just then.
+
+    That is up to chance. Here it is down at the time, and then gets the view from the test.
+    """
+
+    async def make_a_directory_through_it(name):
+        async with tdfs.connect(str(mixed.address("c4")), timeout=PATIENCE) as fs:
+            await fs.mkdir(name)
+            assert (await fs.stat(name)).is_directory
+
+    async def announce_the_view():
+        async with open_session(Host(), [mixed.address("c4")], PATIENCE) as session:
+            peers = session.peers
+            known = peers.view.number, peers.view.level
+            links = [link for link in peers.links if link.member.name == "c4"]
+            peers.tell(links, "", Announce(latest))
+            await gather(peers, links, "", Ping(), Pong)  # The announcement leaves before the session closes.
+        return known == (latest.number, FIRST_LEVEL)
+
     for name in mixed.coordinators:
         await mixed.replace(name)
     mixed.join("c4")
     await mixed.settled("c1", "c2", "c3", "c4")
+    mixed.stop("c4")
     (await mixed.operate("member", "remove", "c4")).ok()
     assert mixed.tdfs("upgrade").ok() == b"raised the cluster to level 2\n"
+    latest = await mixed.settled("c1", "c2", "c3")
 
-    async def has_the_view():
-        async with open_session(Host(), [mixed.address("c4")], PATIENCE) as session:
-            return session.peers.view.number >= number
+    mixed.start("c4")
+    await make_a_directory_through_it("with an old view")
+    assert not logged(mixed, "c4", "has been removed")
 
-    async with open_session(Host(), mixed.addresses, PATIENCE) as session:
-        number = session.peers.view.number
-    await eventually_async(has_the_view)
-    async with tdfs.connect(str(mixed.address("c4"))) as fs:
-        await fs.mkdir("d")
+    await eventually_async(announce_the_view)
+    await make_a_directory_through_it("with the latest view")
 
 
 async def test_a_copy_of_a_store_that_goes_back_after_the_upgrade_counts_for_nothing(mixed, tmp_path):
