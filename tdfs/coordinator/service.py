@@ -31,6 +31,7 @@ from tdfs.coordinator.repair.catch_up import Copier
 from tdfs.coordinator.repair.chunks import ChunkService
 from tdfs.coordinator.repair.claims import Claims
 from tdfs.coordinator.repair.scrub import Scrubber
+from tdfs.coordinator.repair.stalls import Stalls
 from tdfs.coordinator.revocations import Revocations
 from tdfs.coordinator.server.accepting import Backend
 from tdfs.coordinator.server.dispatch import Dispatcher
@@ -85,7 +86,8 @@ class Service:
 
         # Repair.
         chunk_service = ChunkService(host, peers, replicas, quota, compaction, share, background_tasks)
-        copier = Copier(host, peers, replicas, quota, compaction, share, chunk_service)
+        self._stalls = stalls = Stalls(peers, replicas, share)
+        copier = Copier(host, peers, replicas, quota, compaction, share, chunk_service, stalls)
         self._anti_entropy = anti_entropy = AntiEntropy(
             host, peers, replicas, quota, compaction, identity, share, copier
         )
@@ -224,6 +226,7 @@ class Service:
             self._compaction.expect_readers()
         self._compaction.settings = self.peers.view.settings
         self._waiters.view_changed()
+        self._stalls.view_changed()
         self._anti_entropy.view_changed()
         self._locks.view_changed()
         self._lock_queues.view_changed()

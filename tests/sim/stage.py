@@ -56,7 +56,8 @@ class Stage:
     @contextmanager
     def cut_off(self, name, nodes=None):
         """Hold back all that a client and some coordinators, or all, send each other."""
-        pairs = [pair for node in nodes or self._world.coordinators for pair in [(name, node.name), (node.name, name)]]
+        nodes = self._world.coordinators if nodes is None else nodes
+        pairs = [pair for node in nodes for pair in [(name, node.name), (node.name, name)]]
         self._world.fabric.blocked += pairs
         yield
         self._world.fabric.unblock(pairs)

@@ -11,6 +11,7 @@ from tdfs.cluster.view import CONFIG_LOG
 from tdfs.contents.extents import chunk_id, chunks_of
 from tdfs.contents.packing import Packer
 from tdfs.coordinator.repair.chunks import ChunkService
+from tdfs.coordinator.repair.stalls import Stalls
 from tdfs.coordinator.share import Share
 from tdfs.coordinator.waiting import background_deadline
 from tdfs.entries import batch_grows, chunks_in, chunks_in_batch, decode_batch
@@ -63,8 +64,9 @@ class Copier:
         compaction: Compaction,
         share: Share,
         chunk_service: ChunkService,
+        stalls: Stalls,
     ) -> None:
-        self._new_attempt = partial(CatchUp, host, peers, replicas, quota, compaction, share, chunk_service)
+        self._new_attempt = partial(CatchUp, host, peers, replicas, quota, compaction, share, chunk_service, stalls)
 
     async def copy(self, link: Link, name: str, *, wary: bool, claim: Claim = Claim.URGENT) -> "CatchUp":
         """Copy what one peer has learned of a file, and return the attempt, which may have stopped short.
@@ -72,11 +74,7 @@ class Copier:
         A `wary` attempt gives up on a peer that lags. `claim` says how much of the disk's reserve it may use.
         """
         attempt = self._new_attempt(link, name, wary=wary, claim=claim)
-        await attempt.run(may_switch=True)
-        if attempt.gave_up_on not in (None, link):
-            # The history that only another peer has kept may be damaged, or too large. It must not block the rest.
-            attempt = self._new_attempt(link, name, wary=wary, claim=claim)
-            await attempt.run(may_switch=False)
+        await attempt.run()
         return attempt
 
 
@@ -96,6 +94,7 @@ class CatchUp:
         compaction: Compaction,
         share: Share,
         chunk_service: ChunkService,
+        stalls: Stalls,
         link: Link,
         name: str,
         *,
@@ -109,48 +108,66 @@ class CatchUp:
         self._compaction = compaction
         self._share = share
         self._chunk_service = chunk_service
+        self._stalls = stalls
         self.lacked_room = False
-        self.gave_up_on: Link | None = None  # The peer that it was copying from, if it has stopped short.
+        self._lacking = 0  # The bytes that it could not get or had no room for, if that is why it stopped.
         self._link = link
         self._name = name
         self._wary = wary
         self._claim = claim
         self._chunks = replicas.chunks
 
-    async def run(self, *, may_switch: bool) -> None:
-        """Copy all that the peer had learned when it was first asked, or as much of it as can be had.
-
-        A snapshot takes the place of all earlier history, which a reader may need. So with `may_switch`, a pinned file
-        is copied from the member that has kept the most of it.
-        """
+    async def run(self) -> None:
+        """Copy all that the peer had learned when it was first asked, or as much of it as can be had."""
         with self._replicas.prevent_removal(self._name):
             try:
-                await self._run(may_switch)
+                await self._run()
                 if self.lacked_room:
-                    self.gave_up_on = self._link
                     await self._skip_ahead()
             except* Interrupted:
-                self.gave_up_on = self._link
+                pass
+        self._stalls.forget_if_over(self._name)
 
-    async def _run(self, may_switch: bool) -> None:
+    async def _run(self) -> None:
         goal = None
         try:
             while goal is None or self._slot() < goal:
                 after = self._slot()
                 reply = await self._ask(Fetch(after), Slots)
-                if may_switch and _first_kept(reply) > after + 1 and self._compaction.protects(self._name):
-                    reply = await self._switch_to_longest_history(after, reply)
                 goal = reply.highest_learned if goal is None else min(goal, reply.highest_learned)
                 if reply.slots and reply.slots[0].chosen.slot == after + 1:
                     self._host.counts[Event.SLOTS_FETCHED] += 1
                     for learned in reply.slots:
                         await self._install(learned)
-                elif self._slot() == after < goal:  # If another attempt has got further, the gap may be closed.
-                    self._need(0)
-                    await self._install_snapshot(await self._ask(GetSnapshot(after + 1), Snapshot))
+                elif after < goal:
+                    await self._cross_gap(after, reply)
         except* NoRoom:
             self._host.counts[Event.NO_SPACE_TO_CATCH_UP] += 1
             self.lacked_room = True
+
+    async def _cross_gap(self, after: int, reply: Slots) -> None:
+        """Get past the slot `after`, though the peer has trimmed the next.
+
+        A snapshot takes the place of all earlier history, which a reader may need. So a pinned file is copied from the
+        member that has kept the most of it, which may have the next slot after all.
+        """
+        if self._compaction.protects(self._name):
+            reply = await self._switch_to_longest_history(after, reply)
+        if self._slot() != after:
+            return  # Another attempt has got further, so the gap may be closed.
+        slot = self._stalls.first_wanted(self._name)
+        try:
+            if slot == after + 1 == _first_kept(reply):
+                await self._install(reply.slots[0])
+            else:
+                self._need(0)
+                snapshot = await self._ask(GetSnapshot(slot), Snapshot)
+                slot = snapshot.chosen.slot
+                await self._install_snapshot(snapshot)
+        except* Interrupted:
+            if self._lacking:
+                self._stalls.note_failure(self._name, slot, self._lacking)
+            raise
 
     async def _switch_to_longest_history(self, after: int, reply: Slots) -> Slots:
         """Go on with another member if it has kept earlier slots than those in `reply`. Return the earliest slots."""
@@ -175,6 +192,7 @@ class CatchUp:
     def _need(self, size: int) -> None:
         """Raise `NoRoom` unless the disk may take `size` more bytes."""
         if not (self._name == CONFIG_LOG or self._quota.admits(size, self._claim)):
+            self._lacking = size
             raise NoRoom
 
     def _slot(self) -> int:
@@ -192,6 +210,7 @@ class CatchUp:
         if size := self._chunk_service.lacking(chunks):
             self._need(size)
         if not await self._chunk_service.obtain(self._name, chunks):
+            self._lacking = self._chunk_service.lacking(chunks)
             raise Interrupted
 
     async def _install(self, learned: Learned) -> None:
