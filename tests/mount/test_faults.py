@@ -152,7 +152,8 @@ def test_a_killed_mount_loses_only_what_was_not_synced(a, cluster, mount, name):
 
 
 def test_an_open_file_stays_readable_after_its_history_is_trimmed(new_cluster, mount):
-    cluster = new_cluster(twopc=0, retention=0, timing=HASTY)
+    # The mount has the usual timing, so it renews its pins only every six seconds.
+    cluster = new_cluster(twopc=0, retention=0, timing=HASTY | {"pin_ttl": 15})
     root = mount(cluster).path
     with tdfs.sync.connect(cluster.seeds, timeout=PATIENCE) as fs:
         fs.create("open", b"x" * 2 * MIB)

@@ -149,7 +149,7 @@ class Connection:
 
         async def fill() -> None:
             with suppress(CallerGone):
-                while True:
+                while not done.is_set():
                     with trio.move_on_after(seconds):
                         return await done.wait()
                     if self._opening is None:

@@ -42,9 +42,9 @@ class ElasticCluster(Cluster):
     def running(self):
         return [self.places[name] for name in self.coordinators if name in self.processes]
 
-    def join(self, name, *options):
-        """Start a coordinator that is told of one member. It does not wait."""
-        self._sponsors[name] = self.running()[-1]
+    def join(self, name, *options, sponsor=None):
+        """Start a coordinator that is told of one member, by default the latest. It does not wait."""
+        self._sponsors[name] = self.places[sponsor] if sponsor else self.running()[-1]
         self.places[name] = self.spare_address()
         self.options[name] = options
         if name not in self.coordinators:

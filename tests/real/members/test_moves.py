@@ -22,12 +22,13 @@ def groups(view):
 
 async def test_it_grows_to_seven_and_shrinks_back_under_load(elastic):
     cluster, newcomers = elastic(), ["c4", "c5", "c6", "c7"]
+    said = cluster.complaints()  # A slow start earns a line.
     async with cluster.connect() as fs:
         contents = await fill(fs)
         async with under_load(fs):
             async with left_open(fs, "growing"):
                 for name in newcomers:
-                    cluster.join(name)
+                    cluster.join(name, sponsor="c3")  # It would complain of a sponsor that is still starting.
                 view = await cluster.settled(*INITIAL_MEMBERS, *newcomers)
             assert all(held == pytest.approx(3 * 1024 / 7, rel=0.15) for held, _ in holdings(view))
             async with left_open(fs, "shrinking"), trio.open_nursery() as removals:
@@ -36,7 +37,7 @@ async def test_it_grows_to_seven_and_shrinks_back_under_load(elastic):
         await assert_holds(fs, contents)
     await cluster.settled(*INITIAL_MEMBERS)
     assert await cluster.differences() == []
-    assert [line for line in cluster.complaints() if "has been removed" not in line] == []
+    assert [line for line in cluster.complaints() if "has been removed" not in line] == said
 
 
 async def test_clients_that_knew_only_the_initial_members_outlive_them(elastic):

@@ -15,9 +15,11 @@ from tdfs.admin.transactions import abort_transaction
 from tdfs.client.session import open_session
 from tdfs.contents.edits import Kind
 from tdfs.entries import TryTXCommit, TXStart, Write
+from tdfs.paxos import Ballot, Prepare, Rejected
 from tdfs.runtime.host import Host
 from tests.real.faults.tools import logged
 from tests.real.harness import PATIENCE, TDFS, eventually, eventually_async
+from tests.real.inspection import inspect
 
 INITIAL_MEMBERS = ["c1", "c2", "c3"]
 
@@ -165,6 +167,10 @@ async def test_each_metric_moves_and_the_logs_stay_quiet(elastic):
     async def rises(*names):
         await eventually_async(lambda: all(figures(address).get(name, 0) > before.get(name, 0) for name in names))
 
+    async def rejects_an_old_ballot():
+        async with inspect(cluster) as inspector:
+            return isinstance(await inspector.ask("c1", "f", Prepare(Ballot(1, 0, 0))), Rejected)
+
     async def hammer(fs):
         for _ in range(20):
             await fs.append("f", "x")
@@ -178,7 +184,7 @@ async def test_each_metric_moves_and_the_logs_stay_quiet(elastic):
         async with trio.open_nursery() as nursery:
             for client in (fs, rival, fs, rival):
                 nursery.start_soon(hammer, client)
-        await fs.append("f", "x")  # In case it had finished before its rival took the ballot.
+        await eventually_async(rejects_an_old_ballot)  # The rivals may have collided at the other two only.
         await rises("tdfs_files", "tdfs_disk_used_bytes", "tdfs_events_total rejected a ballot")
         await rises(*(f"tdfs_{name}_sum" for name in ("sync_seconds", "commit_records", "batch_entries")))
         await rises("tdfs_request_seconds_count Accept", "tdfs_request_seconds_sum Accept")

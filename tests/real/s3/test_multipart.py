@@ -166,7 +166,7 @@ def test_the_sweep_deletes_only_the_part_lists_of_objects_that_are_gone(cluster,
 
 
 def test_a_slow_copy_sends_spaces_and_then_its_result_or_breaks_off(cluster, gateway, new_gateway, s3, bucket):
-    slow = new_gateway(cluster, gateway.key, program=altered(S3_SLOW_COPY_BYTES=1, S3_SLOW_COPY_SECONDS=0.0005))
+    slow = new_gateway(cluster, gateway.key, program=altered(S3_SLOW_COPY_BYTES=1, S3_SLOW_COPY_SECONDS=0))
     upload = begin(client := slow.client(), bucket)
     parts = [send(client, upload, 1, PIECES[0])]
     with pytest.raises((ConnectionClosedError, ResponseStreamingError)):

@@ -97,6 +97,9 @@ def test_a_write_in_doubt_is_neither_a_success_nor_a_failed_condition(new_cluste
     cluster = new_cluster()
     gateway = new_gateway(cluster, new_key(cluster), "--timeout", 2)
     eventually(lambda: gateway.call("PUT", "/bucket").status == 200)
+    # With the file's ballot, the gateway is sure to send the value. A cold write may get no further than a prepare.
+    assert gateway.call("PUT", "/bucket/k", b"old").status == 200
+    assert gateway.call("DELETE", "/bucket/k").status == 204
     headers = {"Expect": "100-continue", "Content-Length": "5", "amz-sdk-invocation-id": "one", **condition}
     with gateway.connect() as sock:
         sock.sendall(head_of("PUT", "/bucket/k", gateway.sign("PUT", "/bucket/k", b"hello", headers)))
@@ -110,7 +113,7 @@ def test_a_write_in_doubt_is_neither_a_success_nor_a_failed_condition(new_cluste
     assert eventually(lambda: (it := gateway.call("PUT", "/bucket/k", b"hello", headers).status) < 500 and it) == 200
     assert gateway.call("GET", "/bucket/k").body == b"hello"
     if condition:  # A plain put may take effect again.
-        assert json.loads(cluster.tdfs("stat", "bucket/k", "--json").ok())["version"] == 1
+        assert json.loads(cluster.tdfs("stat", "bucket/k", "--json").ok())["version"] == 3
 
 
 @pytest.mark.parametrize("saving", ["backup", "recover"])

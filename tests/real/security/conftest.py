@@ -12,7 +12,7 @@ from tdfs.cluster.rights import Rights
 from tdfs.cluster.scope import Scope
 from tdfs.net.tls import Tls
 from tdfs.runtime.host import Host
-from tests.real.harness import LOOPBACK, PATIENCE, Cluster, Result, reserve_ports
+from tests.real.harness import LOOPBACK, PATIENCE, Cluster, Result, eventually, reserve_ports
 
 TEAMS = {team: Scope.of([f"{team}/"], ["shared/"]) for team in ("team-a", "team-b")}
 
@@ -66,6 +66,8 @@ def _secure_cluster(tmp_path_factory, certs):
     with reserve_ports() as ports, closing(SecureCluster(tmp_path_factory.mktemp("secure"), ports, certs)) as cluster:
         cluster.restart(*cluster.coordinators, *cluster.twopc)
         cluster.tdfs("--tls", certs / "admin.pem", "create", "ready", "yes").ok()
+        # A write needs only a majority, and the tests ask every coordinator.
+        eventually(lambda: cluster.tdfs("--tls", certs / "admin.pem", "status").status == 0)
         yield cluster
 
 
