@@ -219,6 +219,7 @@ class FileProposer:
             await connect(self._peers, self.group, deadline)
             if (now := self._peers.now()) >= deadline:
                 return
+        self._peers.check()  # A request must not be marked as sent if no round can start.
         group = self.group
         proposer = self._next_proposer(group, now)
         accept, batch = proposer.in_flight, self._batch

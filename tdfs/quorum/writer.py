@@ -199,6 +199,7 @@ class Writer:
         if start >= deadline or not group.reachable() or start < self._avoided_until.get(lead, start):
             return
 
+        self._peers.check()  # The request must not be marked as sent if no round can start.
         self._host.counts[Event.FORWARDED_TO_LEAD] += 1
         patience = waited = 0.0
         if waiting_since is not None:

@@ -1,15 +1,16 @@
-"""A backup outlasts the restarts of coordinators, however little history they keep."""
+"""Backups while coordinators restart, and clients whose cluster a restore has replaced."""
 
 import io
 
 import pytest
 import trio
 
+import tdfs
 from tdfs import limits
 from tdfs.admin.archive import verify
 from tdfs.admin.backup import back_up
 from tdfs.cluster.config import Settings
-from tests.sim.stage import TIMING, play
+from tests.sim.stage import FILE, TIMING, play
 
 NAMES = [f"f{number:02}" for number in range(limits.FILES_AT_ONCE + 2)]  # The last are read after the first pause.
 
@@ -58,3 +59,19 @@ def test_restarts_do_not_cost_a_backup_the_versions_that_it_has_chosen(restart):
             assert len([version async for version in fs.history(NAMES[-1])]) == 1
 
     play(story, Settings(retention=0))
+
+
+@pytest.mark.parametrize("route", ["its own ballot", "the lead"])
+def test_a_write_that_follows_the_news_of_a_restore_is_certainly_not_done(route):
+    async def story(stage):
+        async with stage.session() as session:
+            fs = tdfs.Client(session)
+            await fs.create(FILE)
+            await fs.put(FILE, "old")
+            if route == "the lead":
+                session.quorum.proposers[FILE].collide()
+            session.peers.abandon()
+            with pytest.raises(tdfs.Replaced):
+                await fs.put(FILE, "stale")
+
+    play(story, Settings())
