@@ -149,9 +149,11 @@ class Connection:
 
         async def fill() -> None:
             with suppress(CallerGone):
-                while not done.is_set():
+                while True:
                     with trio.move_on_after(seconds):
-                        return await done.wait()
+                        await done.wait()
+                    if done.is_set():
+                        return
                     if self._opening is None:
                         self._opening = opening
                         await self._send(self._head(200, headers | {"transfer-encoding": "chunked"}) + _chunk(opening))
