@@ -7,9 +7,10 @@ import trio
 
 from tdfs.cluster.placement import misplaced
 from tdfs.contents.extents import chunk_id
+from tdfs.coordinator.reads.answers import ReadService
 from tdfs.coordinator.repair.chunks import ChunkService
 from tdfs.errors import Compacted
-from tdfs.net.messages import Declined
+from tdfs.net.messages import Declined, GetExtents
 from tests.sim import engine, moving
 from tests.sim import stage as staging
 from tests.sim.moving import (
@@ -22,7 +23,7 @@ from tests.sim.moving import (
     stream_across,
     wait_for_the_move,
 )
-from tests.sim.stage import CHUNK, FILE, kept_versions, until
+from tests.sim.stage import CHUNK, FILE, kept_versions, replica, until
 
 LARGE = 256 * 1024
 
@@ -146,6 +147,97 @@ def test_a_stream_keeps_its_version_if_only_older_history_is_damaged(damaged_che
                 assert await drain(stream) == OLD
 
     play(story, ancient)
+
+
+def test_a_stream_keeps_its_version_across_brief_trouble_after_older_history_was_given_up():
+    ancient, real_get, asked_at = chunks(100, 9), ChunkService.get, []
+
+    async def get(service, name, request):
+        if request.chunk == chunk_id(OLD[:CHUNK]):
+            asked_at.append(trio.current_time())
+            if asked_at[-1] < asked_at[0] + 1:
+                return Declined()
+        return await real_get(service, name, request)
+
+    async def story(stage, operator, fs):
+        members, _ = members_and_others(stage, operator)
+        async with stage.client(process=engine.Process("u3")) as other, other.stream(FILE):
+            await fs.put(FILE, OLD)
+            await trio.sleep(3)
+            async with fs.stream(FILE) as stream:
+                await fs.put(FILE, b"new")
+                await trio.sleep(3)
+                for node in members:
+                    damage(node, ancient[-CHUNK:])
+                with patch.object(ChunkService, "get", get):
+                    await replace_the_group(operator)
+                assert await drain(stream) == OLD
+
+    play(story, ancient)
+
+
+def test_a_move_ends_though_the_only_member_with_a_pinned_version_declines_to_describe_it():
+    real_read = ReadService.read
+
+    def read(service, name, request):
+        declines = name == FILE and isinstance(request, GetExtents) and request.version == 1
+        return Declined() if declines else real_read(service, name, request)
+
+    async def story(stage, operator, fs):
+        members, _ = members_and_others(stage, operator)
+        async with fs.stream(FILE):
+            await fs.put(FILE, b"new")
+            with stage.cut_off("u2", members[1:]):
+                await trio.sleep(2.5 * PIN_TTL)
+            with patch.object(ReadService, "read", read):
+                await replace_the_group(operator)
+        assert await fs.get(FILE) == b"new"
+
+    play(story, OLD)
+
+
+def test_a_move_ends_though_the_member_with_the_damaged_history_is_itself_behind(large_chunks):
+    async def story(stage, operator, fs):
+        (keeper, *others), _ = members_and_others(stage, operator)
+        async with fs.stream(FILE):
+            await fs.put(FILE, second := chunks(0, 16, LARGE))
+            await trio.sleep(3)
+            resize_disks([keeper], 24)
+            await fs.put(FILE, third := chunks(100, 8, LARGE))
+            await trio.sleep(3)
+            await fs.append(FILE, b"!")
+            with stage.cut_off("u2", others):
+                await trio.sleep(2.5 * PIN_TTL)
+            assert replica(keeper).slot < replica(others[0]).slot
+            damage(keeper, second[-LARGE:])
+            await replace_the_group(operator)
+        assert await fs.get(FILE) == third + b"!"
+
+    play(story, chunks(200, 2, LARGE))
+
+
+@pytest.mark.parametrize("obstacle", ["a damaged chunk", "no room"])
+def test_a_move_waits_for_the_reader_if_the_obstacle_follows_its_version(large_chunks, obstacle):
+    first = chunks(200, 2, LARGE)
+
+    async def story(stage, operator, fs):
+        members, newcomers = members_and_others(stage, operator)
+        async with fs.stream(FILE) as stream:
+            for data in (second := chunks(0, 16, LARGE), b"new"):
+                await fs.put(FILE, data)
+                await trio.sleep(3)
+            if obstacle == "no room":
+                resize_disks(newcomers, 12)
+            else:
+                for node in members:
+                    damage(node, second[-LARGE:])
+            await dismiss_the_group(operator)
+            await trio.sleep(2 * PIN_TTL)
+            assert misplaced(operator.peers.view)
+            assert (await drain(stream), await fs.get(FILE)) == (first, b"new")
+        await wait_for_the_move(operator)
+
+    play(story, first)
 
 
 @pytest.mark.parametrize("keepers", [1, 3])

@@ -1,5 +1,6 @@
 """Copying what a peer has learned of a file: slot by slot, or as a snapshot if those slots are gone."""
 
+import math
 from contextlib import ExitStack
 from functools import partial
 from typing import TypeVar
@@ -110,7 +111,7 @@ class CatchUp:
         self._chunk_service = chunk_service
         self._stalls = stalls
         self.lacked_room = False
-        self._lacking = 0  # The bytes that it could not get or had no room for, if that is why it stopped.
+        self._lacking: int | None = None  # The bytes that it could not get or had no room for, if it stopped for that.
         self._link = link
         self._name = name
         self._wary = wary
@@ -151,11 +152,11 @@ class CatchUp:
         A snapshot takes the place of all earlier history, which a reader may need. So a pinned file is copied from the
         member that has kept the most of it, which may have the next slot after all.
         """
-        if self._compaction.protects(self._name):
-            reply = await self._switch_to_longest_history(after, reply)
+        first_peer, slot = self._link, self._stalls.first_wanted(self._name)
+        if slot < _first_kept(reply) and self._compaction.protects(self._name):
+            reply = await self._switch_to_longest_history(slot, reply)
         if self._slot() != after:
             return  # Another attempt has got further, so the gap may be closed.
-        slot = self._stalls.first_wanted(self._name)
         try:
             if slot == after + 1 == _first_kept(reply):
                 await self._install(reply.slots[0])
@@ -167,12 +168,15 @@ class CatchUp:
         except* Interrupted:
             if self._lacking:
                 self._stalls.note_failure(self._name, slot, self._lacking)
+            elif self._lacking is None and self._link is not first_peer and not self._wary:
+                # Whatever is wrong with that member, the next attempt would choose it again.
+                self._stalls.note_failure(self._name, slot, math.inf)
             raise
 
-    async def _switch_to_longest_history(self, after: int, reply: Slots) -> Slots:
-        """Go on with another member if it has kept earlier slots than those in `reply`. Return the earliest slots."""
+    async def _switch_to_longest_history(self, slot: int, reply: Slots) -> Slots:
+        """Go on with the member that has kept the most from `slot` on. Return the earliest slots."""
         others = [link for link in self._peers.group(self._name).links if link not in (self._link, self._share.me)]
-        replies = await gather(self._peers, others, self._name, Fetch(after), Slots)
+        replies = await gather(self._peers, others, self._name, Fetch(slot - 1), Slots)
         if not self._share.keeps(self._name):
             raise Interrupted
         for link, other in replies.items():
