@@ -1,4 +1,4 @@
-"""Moves of a file whose history is hard to copy. It is not given up lightly, and it does not block the move."""
+"""Files whose history is hard to copy. It is not given up lightly, and it does not block a catch-up for good."""
 
 from unittest.mock import patch
 
@@ -107,6 +107,19 @@ def test_a_stream_keeps_its_version_if_the_copy_fails_for_long_but_gets_further(
     assert stream_across_trouble(2, one_more_chunk_now_and_then) > 2 * patience
 
 
+@pytest.mark.parametrize("slow", ["the member that has it", "the new members", "all"])
+def test_a_stream_keeps_its_version_on_slow_disks(slow):
+    async def move(stage, operator):
+        members, newcomers = members_and_others(stage, operator)
+        with stage.cut_off("u2", members[:2]):
+            await trio.sleep(1.5 * PIN_TTL)
+        for node in {"the new members": newcomers, "all": members + newcomers}.get(slow, members[2:]):
+            node.process.sync_time = 0.3
+        await replace_the_group(operator)
+
+    stream_across(move)
+
+
 @pytest.mark.parametrize("keepers", [1, 3])
 def test_a_move_ends_though_every_copy_of_a_pinned_version_is_damaged(keepers):
     async def story(stage, operator, fs):
@@ -149,51 +162,53 @@ def test_a_stream_keeps_its_version_if_only_older_history_is_damaged(damaged_che
     play(story, ancient)
 
 
-def test_a_stream_keeps_its_version_across_brief_trouble_after_older_history_was_given_up():
-    ancient, real_get, asked_at = chunks(100, 9), ChunkService.get, []
-
-    async def get(service, name, request):
-        if request.chunk == chunk_id(OLD[:CHUNK]):
-            asked_at.append(trio.current_time())
-            if asked_at[-1] < asked_at[0] + 1:
-                return Declined()
-        return await real_get(service, name, request)
-
-    async def story(stage, operator, fs):
-        members, _ = members_and_others(stage, operator)
-        async with stage.client(process=engine.Process("u3")) as other, other.stream(FILE):
-            await fs.put(FILE, OLD)
-            await trio.sleep(3)
-            async with fs.stream(FILE) as stream:
-                await fs.put(FILE, b"new")
-                await trio.sleep(3)
-                for node in members:
-                    damage(node, ancient[-CHUNK:])
-                with patch.object(ChunkService, "get", get):
-                    await replace_the_group(operator)
-                assert await drain(stream) == OLD
-
-    play(story, ancient)
-
-
-def test_a_move_ends_though_the_only_member_with_a_pinned_version_declines_to_describe_it():
+@pytest.mark.parametrize("answer", [Declined(), trio.sleep_forever], ids=["declines", "hangs"])
+def test_a_move_ends_though_the_only_member_with_a_long_history_will_not_send_its_extents(answer):
     real_read = ReadService.read
 
-    def read(service, name, request):
-        declines = name == FILE and isinstance(request, GetExtents) and request.version == 1
-        return Declined() if declines else real_read(service, name, request)
-
     async def story(stage, operator, fs):
-        members, _ = members_and_others(stage, operator)
+        def read(service, name, request):
+            troubled = name == FILE and isinstance(request, GetExtents) and engine.CURRENT.get() is keeper.process
+            return answer if troubled else real_read(service, name, request)
+
+        (keeper, *others), _ = members_and_others(stage, operator)
         async with fs.stream(FILE):
-            await fs.put(FILE, b"new")
-            with stage.cut_off("u2", members[1:]):
+            for _ in range(20):
+                await fs.append(FILE, b"x")
+                await trio.sleep(2)
+            with stage.cut_off("u2", others):
                 await trio.sleep(2.5 * PIN_TTL)
             with patch.object(ReadService, "read", read):
                 await replace_the_group(operator)
-        assert await fs.get(FILE) == b"new"
+        assert await fs.get(FILE) == OLD + b"x" * 20
 
     play(story, OLD)
+
+
+@pytest.mark.parametrize("obstacle", ["a damaged chunk", "no room"])
+def test_a_member_that_calls_may_need_does_not_wait_for_history(large_chunks, obstacle):
+    async def story(stage, operator, fs):
+        (keeper, trimmed, lagging), _ = members_and_others(stage, operator)
+        async with fs.stream(FILE):
+            await stage.kill(lagging)
+            for data in (second := chunks(0, 16, LARGE), b"new", b"newer"):
+                await fs.put(FILE, data)
+                await trio.sleep(3)
+            with stage.cut_off("u2", [trimmed]):
+                await trio.sleep(2.5 * PIN_TTL)
+            if obstacle == "no room":
+                resize_disks([lagging], 12)
+            else:
+                damage(keeper, second[-LARGE:])
+            with stage.cut_off(lagging.name, [keeper, trimmed]):  # It hears of the pin before it catches up.
+                await stage.start(lagging)
+                await trio.sleep(PIN_TTL)
+            await trio.sleep(3)
+            await stage.kill(trimmed)
+            await fs.append(FILE, b"!")
+        assert await fs.get(FILE) == b"newer!"
+
+    play(story, chunks(200, 2, LARGE))
 
 
 def test_a_move_ends_though_the_member_with_the_damaged_history_is_itself_behind(large_chunks):

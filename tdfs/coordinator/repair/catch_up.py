@@ -1,6 +1,7 @@
 """Copying what a peer has learned of a file: slot by slot, or as a snapshot if those slots are gone."""
 
 import math
+from collections.abc import Set
 from contextlib import ExitStack
 from functools import partial
 from typing import TypeVar
@@ -16,7 +17,7 @@ from tdfs.coordinator.repair.stalls import Stalls
 from tdfs.coordinator.share import Share
 from tdfs.coordinator.waiting import background_deadline
 from tdfs.entries import batch_grows, chunks_in, chunks_in_batch, decode_batch
-from tdfs.net.asking import ask_one, ask_unless_lagging, gather
+from tdfs.net.asking import ask_one, ask_unless_lagging
 from tdfs.net.link import Link
 from tdfs.net.messages import (
     LATEST,
@@ -29,6 +30,7 @@ from tdfs.net.messages import (
     KeyPage,
     ProgressReply,
     RenewPins,
+    Reply,
     Request,
     Slots,
     Snapshot,
@@ -37,7 +39,7 @@ from tdfs.net.peers import Peers
 from tdfs.paxos import Learned
 from tdfs.runtime.events import Event
 from tdfs.runtime.host import Host
-from tdfs.runtime.tasks import background
+from tdfs.runtime.tasks import background, each
 from tdfs.store.compaction import Compaction
 from tdfs.store.disk.quota import Claim, Quota
 from tdfs.store.replicas import Replicas
@@ -111,10 +113,10 @@ class CatchUp:
         self._chunk_service = chunk_service
         self._stalls = stalls
         self.lacked_room = False
-        self._lacking: int | None = None  # The bytes that it could not get or had no room for, if it stopped for that.
+        self._lacking = 0  # The bytes that it could not get or had no room for, if it stopped for that.
         self._link = link
         self._name = name
-        self._wary = wary
+        self._send = ask_unless_lagging if wary else ask_one
         self._claim = claim
         self._chunks = replicas.chunks
 
@@ -152,37 +154,49 @@ class CatchUp:
         A snapshot takes the place of all earlier history, which a reader may need. So a pinned file is copied from the
         member that has kept the most of it, which may have the next slot after all.
         """
-        first_peer, slot = self._link, self._stalls.first_wanted(self._name)
-        if slot < _first_kept(reply) and self._compaction.protects(self._name):
-            reply = await self._switch_to_longest_history(slot, reply)
+        first_peer, given_up = self._link, self._stalls.given_up(self._name)
+        if self._compaction.protects(self._name):
+            reply = await self._switch_to_longest_history(after, reply, given_up)
         if self._slot() != after:
             return  # Another attempt has got further, so the gap may be closed.
+        wanted = LATEST if self._link in given_up else after + 1
+        if needs_snapshot := _first_kept(reply) != wanted:
+            self._need(0)
         try:
-            if slot == after + 1 == _first_kept(reply):
-                await self._install(reply.slots[0])
+            if needs_snapshot:
+                await self._install_snapshot(await self._ask(GetSnapshot(wanted), Snapshot))
             else:
-                self._need(0)
-                snapshot = await self._ask(GetSnapshot(slot), Snapshot)
-                slot = snapshot.chosen.slot
-                await self._install_snapshot(snapshot)
+                await self._install(reply.slots[0])
         except* Interrupted:
-            if self._lacking:
-                self._stalls.note_failure(self._name, slot, self._lacking)
-            elif self._lacking is None and self._link is not first_peer and not self._wary:
-                # Whatever is wrong with that member, the next attempt would choose it again.
-                self._stalls.note_failure(self._name, slot, math.inf)
+            # Whatever is wrong with a member that was chosen for its history, the next attempt would choose it again.
+            switched = self._link is not first_peer
+            if switched and self._calls_may_wait():
+                self._stalls.give_up(self._name, self._link)
+            elif switched or self._lacking:
+                self._stalls.note_failure(self._name, self._link, self._lacking)
             raise
 
-    async def _switch_to_longest_history(self, slot: int, reply: Slots) -> Slots:
-        """Go on with the member that has kept the most from `slot` on. Return the earliest slots."""
-        others = [link for link in self._peers.group(self._name).links if link not in (self._link, self._share.me)]
-        replies = await gather(self._peers, others, self._name, Fetch(slot - 1), Slots)
+    async def _switch_to_longest_history(self, after: int, reply: Slots, given_up: Set[Link]) -> Slots:
+        """Go on with the member that has kept the earliest slots, apart from those given up on. Return its slots."""
+        group, passed_over = self._peers.group(self._name), {self._link, self._share.me, *given_up}
+        others = [link for link in group.links if link not in passed_over and link.problem is None]
+
+        async def fetch(link: Link) -> Reply | None:
+            return await self._send(self._peers, link, self._name, Fetch(after), self._peers.now() + link.timing.round)
+
+        replies = await each(fetch, others)
         if not self._share.keeps(self._name):
             raise Interrupted
-        for link, other in replies.items():
-            if other.slots and _first_kept(other) < _first_kept(reply):
+        for link, other in zip(others, replies, strict=True):
+            if not (isinstance(other, Slots) and other.slots):
+                continue
+            if self._link in given_up or _first_kept(other) < _first_kept(reply):
                 self._link, reply = link, other
         return reply
+
+    def _calls_may_wait(self) -> bool:
+        """Whether calls may need this replica. They do not while it is only copying ahead of a move."""
+        return self._claim is Claim.URGENT or self._share.rank(self._name) < math.inf
 
     async def _skip_ahead(self) -> None:
         """A file that has since been deleted or cut short frees space, so leave out the history that does not fit."""
@@ -204,8 +218,7 @@ class CatchUp:
 
     async def _ask(self, request: Request, kind: type[R]) -> R:
         name, deadline = "" if isinstance(request, GetProgress) else self._name, background_deadline(self._peers)
-        ask = ask_unless_lagging if self._wary else ask_one
-        reply = await ask(self._peers, self._link, name, request, deadline)
+        reply = await self._send(self._peers, self._link, name, request, deadline)
         if not (isinstance(reply, kind) and self._share.keeps(self._name)):
             raise Interrupted
         return reply

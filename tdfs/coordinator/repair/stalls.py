@@ -2,11 +2,13 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from collections.abc import Set
+from dataclasses import dataclass, field
 
 import trio
 
 from tdfs.coordinator.share import Share
+from tdfs.net.link import Link
 from tdfs.net.peers import Peers
 from tdfs.store.replicas import Replicas
 
@@ -16,21 +18,17 @@ logger = logging.getLogger(__name__)
 @dataclass(slots=True)
 class _Stall:
     learned: int  # The slot at which the replica is stuck.
-    skipped: int = 0  # The last slot that has been given up on.
-    patience: float = 1.0  # The share of the full wait that the next slot gets.
-    lacking: float = math.inf  # The fewest bytes that an attempt at that slot has failed to get.
-    since: float = math.inf  # When the attempts at that slot last got further.
+    # For each peer: the fewest bytes that an attempt has lacked, and when that figure last fell.
+    progress: dict[Link, tuple[float, float]] = field(default_factory=dict)
+    given_up: set[Link] = field(default_factory=set)
 
 
 class Stalls:
-    """Remembers the files whose catch-up keeps failing at a gap in the log, as it does for lack of a chunk or of room.
+    """Remembers the files whose catch-up keeps failing at a gap in the log, and whose history it has given up on.
 
     After a gap, a replica resumes at the oldest history that it can get, since a reader may need that. The history
-    cannot be added later, so a failure that may pass must not cost it. But a failure that lasts must, because each
+    cannot be added later, so a failure that may pass should not cost it. But a failure that lasts must, because each
     attempt pins that history on the peer again. It would never be trimmed, and the replica would never catch up.
-
-    So a slot is given up once the attempts at it have got no further for a while. That wait halves each time, because
-    one damaged chunk may spoil thousands of snapshots.
     """
 
     def __init__(self, peers: Peers, replicas: Replicas, share: Share) -> None:
@@ -39,25 +37,26 @@ class Stalls:
         self._share = share
         self._stalls: dict[str, _Stall] = {}
 
-    def first_wanted(self, name: str) -> int:
-        """Return the earliest slot at which the replica should try to resume."""
-        stall = self._stalls.get(name)
-        return max(self._replicas[name].slot, stall.skipped if stall else 0) + 1
+    def given_up(self, name: str) -> Set[Link]:
+        """Return the peers whose history of the file is not to be tried again at this gap."""
+        self.forget_if_over(name)
+        return self._stalls[name].given_up if name in self._stalls else frozenset()
 
-    def note_failure(self, name: str, slot: int, lacking: float) -> None:
-        """Note that a slot, or the snapshot at that slot, could not be installed for want of `lacking` bytes."""
-        now, learned = trio.current_time(), self._replicas[name].slot
-        stall = self._stalls.get(name)
-        if not stall or stall.learned != learned:
-            stall = self._stalls[name] = _Stall(learned)
-        if slot <= stall.skipped:
-            return
-        if lacking < stall.lacking or stall.since == math.inf:
-            stall.lacking, stall.since = lacking, now
-        elif now >= stall.since + stall.patience * self._peers.group(name).timing.background_attempt:
-            if not stall.skipped:
-                logger.warning("cannot copy slot %d of %r, so later slots are tried: check the disks", slot, name)
-            self._stalls[name] = _Stall(learned, slot, stall.patience / 2)
+    def give_up(self, name: str, link: Link) -> None:
+        self._stall_of(name).given_up.add(link)
+
+    def note_failure(self, name: str, link: Link, lacking: int) -> None:
+        """Give up on a peer's history if the attempts at it have got no further for a while.
+
+        `lacking` is the size of what could not be fetched or did not fit, or 0 if the attempt did not get that far.
+        """
+        stall, now, remaining = self._stall_of(name), trio.current_time(), lacking or math.inf
+        least, since = stall.progress.setdefault(link, (remaining, now))
+        if remaining < least:
+            stall.progress[link] = remaining, now
+        elif now >= since + self._peers.group(name).timing.background_attempt and link not in stall.given_up:
+            logger.warning("cannot copy the history of %r from %s, for lack of data or of room", name, link.member.name)
+            stall.given_up.add(link)
 
     def forget_if_over(self, name: str) -> None:
         """Forget a file's stall if the replica has got further."""
@@ -67,3 +66,7 @@ class Stalls:
     def view_changed(self) -> None:
         """Forget the files that have moved away."""
         self._stalls = {name: stall for name, stall in self._stalls.items() if self._share.keeps(name)}
+
+    def _stall_of(self, name: str) -> _Stall:
+        self.forget_if_over(name)
+        return self._stalls.setdefault(name, _Stall(self._replicas[name].slot))
