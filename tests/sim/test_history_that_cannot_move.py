@@ -1,5 +1,6 @@
 """Files whose history is hard to copy. It is not given up lightly, and it does not block a catch-up for good."""
 
+from contextlib import AsyncExitStack
 from unittest.mock import patch
 
 import pytest
@@ -183,6 +184,33 @@ def test_a_move_ends_though_the_only_member_with_a_long_history_will_not_send_it
         assert await fs.get(FILE) == OLD + b"x" * 20
 
     play(story, OLD)
+
+
+@pytest.mark.parametrize(("trouble", "seconds"), [("damaged", 10), ("paused", 4)])
+def test_a_move_waits_for_a_troubled_member_once_and_not_for_each_batch_of_files(trouble, seconds):
+    files = {f"g{number}": chunks(number, 1) * 3 for number in range(16)}
+
+    async def story(stage, operator, fs):
+        (keeper, *others), _ = members_and_others(stage, operator)
+        for name, data in files.items():
+            await fs.create(name, data)
+        await trio.sleep(3)
+        async with AsyncExitStack() as streams:
+            for name in files:
+                await streams.enter_async_context(fs.stream(name))
+                await fs.put(name, b"new")
+            with stage.cut_off("u2", others):
+                await trio.sleep(2.5 * PIN_TTL)
+            if trouble == "damaged":
+                for data in files.values():
+                    damage(keeper, data[:CHUNK])
+            keeper.process.paused, start = trouble == "paused", trio.current_time()
+            await replace_the_group(operator)
+            keeper.process.paused = False
+            assert trio.current_time() - start < seconds  # The clock is simulated.
+
+    with patch.dict(staging.LIMITS, CATCH_UP_FILES=2):
+        play(story, b"")
 
 
 @pytest.mark.parametrize("obstacle", ["a damaged chunk", "no room"])

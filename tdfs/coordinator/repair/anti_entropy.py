@@ -170,12 +170,14 @@ class AntiEntropy:
         def lacks(name: str) -> bool:
             return self._share.keeps(name) and self._replicas[name].slot < slots[name]
 
-        behind = filter(lacks, slots)
+        behind, complete = filter(lacks, slots), True
         while names := list(islice(behind, limits.CATCH_UP_FILES)):
             await each(partial(self._fetch, link), names)
             if any(map(lacks, names)):
-                return False
-        return True
+                if link.silent() or self._quota.full:
+                    return False
+                complete = False  # Go on, so that the files which stall use up their patience together.
+        return complete
 
     async def _fetch(self, link: Link, name: str) -> None:
         await self._copier.copy(link, name, wary=False, claim=Claim.CATCHING_UP)
