@@ -179,7 +179,7 @@ class CatchUp:
     async def _switch_to_longest_history(self, after: int, reply: Slots, given_up: Set[Link]) -> Slots:
         """Go on with the member that has kept the earliest slots, apart from those given up on. Return its slots."""
         group, passed_over = self._peers.group(self._name), {self._link, self._share.me, *given_up}
-        others = [link for link in group.links if link not in passed_over and link.lag() < link.timing.round]
+        others = [link for link in group.links if link not in passed_over and link.lag() < link.timing.round / 2]
 
         async def fetch(link: Link) -> Reply | None:
             return await self._send(self._peers, link, self._name, Fetch(after), self._peers.now() + link.timing.round)
