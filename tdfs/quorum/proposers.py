@@ -109,6 +109,7 @@ class FileProposer:
         self._fast: PendingRequest | None = None  # The one in the ballot's fast proposal, until it is prepared.
         self._in_round = False
         self._round_over = Signal()
+        self._lacked_space = False  # The last `Accept` has failed, and a full disk has declined it.
         self._timeouts = 0  # Each recent timeout doubles the wait for the next round.
 
         # Contention. None of this matters for safety.
@@ -223,7 +224,8 @@ class FileProposer:
         group = self.group
         proposer = self._next_proposer(group, now)
         accept, batch = proposer.in_flight, self._batch
-        replies = Replies(proposer, group, self.knows_recent_slot(now))
+        short_of_space = self._lacked_space or (bool(self._peers.full_links) and group.seems_full())
+        replies = Replies(proposer, group, self.knows_recent_slot(now), short_of_space)
         fast = None if accept or proposer.fast else self._fast_round(group, replies, now)
         with Round(self._peers, self.name, (fast or replies).tally, group) as round:
             if accept:
@@ -239,9 +241,13 @@ class FileProposer:
             try:
                 in_time = await round.wait_a_round(deadline, 2**self._timeouts)
             finally:
+                if short_of_space:
+                    replies.count_deferred()
                 if self._fast:
                     self._after_fast_round(self._fast, proposer, replies)
 
+        if accept:
+            self._lacked_space = bool(replies.full) and not replies.succeeded()
         if replies.busy:
             self.mark_busy(group.timing)
         if replies.succeeded():

@@ -40,6 +40,7 @@ _RECORD_BYTES = 200  # About what a record and its replica cost, apart from its 
 # A name is stored in the record, and again in rows and indexes. If that were not counted, long names would make a
 # checkpoint outlast a timeout.
 _NAME_COPIES = 2
+_LEARNED_COPIES = 2  # Learning a stored value turns its one copy into three: two in a run, and one in the contents.
 _DEADLINE_BYTES = 50  # About what a lease's deadline takes in the journal.
 _ROW_WORK = 10  # Checkpointing a file, or two keys, takes about as long as this many slots.
 
@@ -68,6 +69,9 @@ class Replicas:
         self._dirty: dict[str, Replica] = {}
         self._clean: OrderedDict[str, Replica] = OrderedDict()
         self._held: Counter[str] = Counter()  # Files that are being copied.
+        # The size of each accepted value that a checkpoint has stored and that is not learned yet, and their sum.
+        self._unlearned: dict[str, int] = {}
+        self._unlearned_bytes = 0
         self._pause = trio.CancelScope()  # Cancelling this starts the next checkpoint early.
 
     def recover(self) -> list[str]:
@@ -75,6 +79,7 @@ class Replicas:
         unfinished = self.tables.files.recover(self.tables.totals.files)
         for name in unfinished:
             self.chunks.retain(name, self[name].open_chunks())
+            self._count_unlearned(self[name])
         self.tables.leases.recover()
         for record in self.journal.recover():
             if isinstance(record.message, Renewed):
@@ -254,6 +259,7 @@ class Replicas:
             acceptor.learn(chosen)
             replica = Replica(name, acceptor, state, self.tables.keys.last_use, stored=old.stored)
             self.tables.install(replica, extents)
+            self._count_unlearned(replica)
             (self._dirty if name in self._dirty else self._clean)[name] = replica
             self.checkpointed.notify()
             self.on_version(replica)
@@ -282,6 +288,7 @@ class Replicas:
         for name in names:
             self._clean.pop(name, None)
             self.chunks.add_gc_candidates(self.chunks.retained.pop(name, ()))
+            self._count_unlearned(self[name])
             self.on_change(self[name])
 
     def clear(self, base: int) -> None:
@@ -307,7 +314,8 @@ class Replicas:
         """About how much more of the disk will be taken by what is here already."""
         # The journal counts a value twice: when it is accepted, and when it is learned.
         journalled = self.journal.size + self.journal.size_in_checkpoint
-        return journalled * limits.VALUE_COPIES // 2 + self.chunks.arriving()
+        # Learning is never refused, so room is kept for it even after a checkpoint has stored the accepted value.
+        return journalled * limits.VALUE_COPIES // 2 + self._unlearned_bytes * _LEARNED_COPIES + self.chunks.arriving()
 
     async def keep_checkpointing(self, interval: Callable[[], float]) -> None:
         while True:
@@ -334,6 +342,7 @@ class Replicas:
             self.tables.checkpoint(replicas)
             for replica in replicas:
                 del self._dirty[replica.name]
+                self._count_unlearned(replica)
                 # The cache is bounded by count, so a large value that is still undecided waits on disk.
                 if _held_bytes(replica) <= limits.FREE_BUFFER_BYTES:
                     self._keep(replica)
@@ -370,6 +379,8 @@ class Replicas:
             self._mark_dirty(replica)
         version = replica.state.stat.version
         replica.learn(learned)
+        if self._unlearned:
+            self._count_unlearned(replica)
         if message is not None:
             self._record(replica, message, len(learned.value), must_sync=False)
         if replica.state.stat.version != version:
@@ -386,6 +397,13 @@ class Replicas:
         if replica.name not in self._dirty:
             self._dirty[replica.name] = self._clean.pop(replica.name)
         return replica
+
+    def _count_unlearned(self, replica: Replica) -> None:
+        """Count the replica's accepted value in place of any earlier one."""
+        self._unlearned_bytes -= self._unlearned.pop(replica.name, 0)
+        if accepted := replica.acceptor.accepted:
+            self._unlearned[replica.name] = len(accepted.value)
+            self._unlearned_bytes += len(accepted.value)
 
     def _keep(self, replica: Replica) -> None:
         if len(self._clean) >= limits.KEPT_REPLICAS:

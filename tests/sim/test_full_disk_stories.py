@@ -7,6 +7,7 @@ from unittest.mock import patch
 
 import pytest
 import trio
+from msgspec.structs import replace
 
 import tdfs
 from tdfs import limits
@@ -83,6 +84,13 @@ async def warnings(stage):
         return [text for _, text in (await examine(session)).warnings()]
 
 
+async def accept_of_a_put(session, node):
+    ballot = Ballot(1, 2**61, 1)
+    write = Write(Kind.PUT, 3, (Extent(0, 3, b"new"),))
+    value = encode([LogRequest(1, 1, 1, Role.CLIENT, 0.0, False, (write,))])
+    return Accept((await ask(session, node, Prepare(ballot))).learned, Proposal(ballot, value))
+
+
 async def grow_in_a_transaction(fs):
     async with fs.transaction(FILE, "other") as tx:
         await tx.delete("other")
@@ -146,6 +154,39 @@ def test_a_write_that_only_a_minority_had_room_for_is_done_or_else_refused_for_g
     play(story)
 
 
+def test_writes_that_only_the_member_with_room_has_accepted_are_not_forced_on_the_others():
+    names = [f"f{number}" for number in range(20)]
+
+    async def story(stage):
+        async with stage.client() as fs:
+            await each(fs.create, names)
+            await leave(10, *stage.group[1:])
+            await each(lambda name: assert_refused(partial(fs.append, name, "more")), names)
+            assert stage.counts[Event.WRITE_WITHDRAWN_FOR_SPACE] == len(names)
+            assert await each(fs.get, names) == [b""] * len(names)
+
+    play(story)
+
+
+@pytest.mark.parametrize("holders", [1, 2])
+def test_an_abandoned_value_never_takes_the_last_of_a_disk(holders):
+    """It is finished if those who hold it make a majority, and otherwise dropped."""
+
+    async def story(stage):
+        async with stage.client() as fs, stage.session() as session:
+            await fs.create(FILE, "old")
+            await until(lambda: all(replica(node).slot == 1 for node in stage.group))
+            accept = await accept_of_a_put(session, stage.group[0])
+            assert {type(await ask(session, node, accept)) for node in stage.group[:holders]} == {AcceptReply}
+            await leave(1, *stage.group[1:])
+            assert await ask(session, stage.group[2], replace(accept, adopted=True)) == Declined(full=True)
+            await trio.sleep(5)
+            assert await fs.get(FILE) == (b"new" if holders == 2 else b"old")
+            await fs.delete(FILE)
+
+    play(story)
+
+
 def test_full_disks_are_announced_can_be_emptied_and_then_take_writes_again():
     async def story(stage):
         async with stage.client() as fs:
@@ -188,10 +229,7 @@ def test_a_value_that_may_be_chosen_is_finished_on_full_disks():
         async with stage.client() as fs, stage.session() as session:
             await fs.create(FILE, "old")
             await until(lambda: all(replica(node).slot == 1 for node in stage.group))
-            ballot = Ballot(1, 2**61, 1)
-            write = Write(Kind.PUT, 3, (Extent(0, 3, b"new"),))
-            value = encode([LogRequest(1, 1, 1, Role.CLIENT, 0.0, False, (write,))])
-            accept = Accept((await ask(session, a, Prepare(ballot))).learned, Proposal(ballot, value))
+            accept = await accept_of_a_put(session, a)
             assert [type(await ask(session, node, accept)) for node in (a, b)] == [AcceptReply] * 2
             await stage.kill(a)
             await leave(3, b, c)

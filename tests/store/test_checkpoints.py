@@ -10,9 +10,10 @@ from tdfs.codec import encode
 from tdfs.contents.edits import Kind
 from tdfs.contents.extents import Extent, inline
 from tdfs.entries import Write
-from tdfs.paxos import Ballot, Chosen, Learned, Prepare
+from tdfs.paxos import START, Accept, Ballot, Chosen, Learned, Prepare, Proposal
 from tdfs.store.history import contents_at, inline_contents
-from tests.log.replayed import log_request
+from tests.log.replayed import log_request, write
+from tests.store.sample import opened
 
 
 async def test_long_names_count_toward_a_full_journal(replicas):
@@ -69,3 +70,24 @@ async def test_scattered_writes_cut_each_old_piece_once(replicas):
     assert replicas.database.query("SELECT total_changes()")[0][0] - before < 2.1 * len(offsets)
     assert inline_contents(replicas.tables, replicas["f"], 0, size) == (b".x" + b"." * 62) * len(offsets)
     assert [it.read() for it in contents_at(replicas.tables, replicas["f"], 1).extents(0, size)] == [b"." * size]
+
+
+@pytest.mark.parametrize("end", ["learned", "passed by a snapshot", "removed"])
+async def test_a_checkpointed_value_claims_disk_space_until_its_slot_ends(path, end):
+    """Learning it is never refused, and writes it into the history and the contents."""
+    ballot, value = Ballot(1, 1, 1), encode((log_request(write(Kind.PUT, b"x" * 50_000, create=True)),))
+    path.mkdir()
+    with opened(path) as replicas:
+        replicas.accept("f", Accept(START, Proposal(ballot, value)))
+        await replicas.checkpoint()
+        assert (claimed := replicas.pending_disk_bytes()) >= 2 * len(value)
+    with opened(path) as replicas:
+        assert replicas.pending_disk_bytes() == claimed
+        if end == "learned":
+            assert replicas.learn_if_accepted("f", Chosen(1, ballot))
+            await replicas.checkpoint()
+        elif end == "removed":
+            replicas.remove(["f"])
+        else:
+            replicas.install_snapshot("f", Chosen(2, ballot), replicas["f"].state, [])
+        assert replicas.pending_disk_bytes() == 0

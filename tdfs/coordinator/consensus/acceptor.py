@@ -20,7 +20,7 @@ from tdfs.paxos import Accept, Accepted, FastAccept, FastAccepted, Prepare, Reje
 from tdfs.runtime.events import Event
 from tdfs.runtime.host import Host
 from tdfs.runtime.meter import Measure
-from tdfs.store.disk.quota import Quota
+from tdfs.store.disk.quota import Claim, Quota
 from tdfs.store.replicas import Replicas
 
 
@@ -89,10 +89,7 @@ class AcceptorService:
         return await awaited(self._accept(name, request))
 
     def _accept(self, name: str, request: Accept) -> Reply | Parked:
-        # An adopted value is never refused. It may be chosen already, and the file can take no delete until its slot is
-        # finished.
-        short = self._peers.full_links or not self._quota.ample()
-        if short and not request.adopted and self._no_room_for(name, request.proposal.value):
+        if (self._peers.full_links or not self._quota.ample()) and self._must_decline(name, request):
             self._learner.notice(name, request.after)
             return self._refuse()
         return self._try_accept(name, request) or partial(self._accept_when_caught_up, name, request, self._peers.view)
@@ -110,6 +107,14 @@ class AcceptorService:
         if self._quota.admits(limits.VALUE_COPIES * len(value)) and not self._peers.group(name).seems_full():
             return False
         return batch_grows(decode_batch(value)) or self._no_room_for_a_row(name)
+
+    def _must_decline(self, name: str, request: Accept) -> bool:
+        """Whether there is no room for the value. An adopted one may use most of the reserve, but never all of it."""
+        value, accepted = request.proposal.value, self._replicas[name].acceptor.accepted
+        if not self._no_room_for(name, value):
+            return False
+        held = accepted is not None and accepted.value == value
+        return not (request.adopted and (held or self._quota.admits(limits.VALUE_COPIES * len(value), Claim.ADOPTED)))
 
     def _no_room_for_a_row(self, name: str) -> bool:
         """Whether the disk has no room for a new file's row. Even a promise leaves a row for ever."""

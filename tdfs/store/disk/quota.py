@@ -77,6 +77,7 @@ class Claim(Enum):
     NEW = 1.0
     CATCHING_UP = 2 / 3  # Equal disks never fill at quite the same moment, and should still end up alike.
     URGENT = 1 / 3  # A call or a move waits for it. The rest is the floor.
+    ADOPTED = 1 / 6  # The value may be chosen already, and its file takes no delete until the slot is finished.
 
 
 class Quota:
@@ -121,7 +122,7 @@ class Quota:
             self.measure(size)
         if self.full and (claim is Claim.NEW or self.available - size < claim.value * self.reserve):
             return False
-        return self.available - self.pending() - size >= Claim.URGENT.value * self.reserve
+        return self.available - self.pending() - size >= min(claim.value, Claim.URGENT.value) * self.reserve
 
     def make_room(self) -> None:
         """Give up ballast before a commit, in case another program has filled the disk since it was last measured."""

@@ -3,7 +3,8 @@
 import json
 import os
 import shutil
-from contextlib import suppress
+import subprocess
+from contextlib import nullcontext, suppress
 from itertools import count
 
 import pytest
@@ -14,7 +15,7 @@ from tdfs.limits import KIB, MIB
 from tdfs.runtime.tasks import each, unwrapping_groups
 from tdfs.store.database import PAGE_BYTES
 from tests.real.faults.tools import NODES, VOLUME, logged, on_small_volumes
-from tests.real.harness import PATIENCE, POLL, eventually_async
+from tests.real.harness import PATIENCE, POLL, eventually_async, hurry
 
 KEPT_FULL = 0.6 * VOLUME  # Files of this size keep a disk short of space even without their history.
 
@@ -32,15 +33,20 @@ def fill_with_a_foreign_file(cluster, *names):
                 file.write(bytes(MIB))
 
 
-async def until_refused(write, at_once=1, first=0):
-    """Return the numbers of the writes that were done. Any error but `NoSpace` is raised."""
-    numbers, done = count(first), []
+async def until_refused(write, at_once=1, first=0, on_refusal=lambda: None):
+    """Return the numbers of the writes that were done. Any error but `NoSpace` is raised.
+
+    `on_refusal` is called at the first refusal. By the last, the trimming that a full disk sets off may have made room.
+    """
+    numbers, refusals, done = count(first), count(), []
 
     async def work(_):
         with pytest.raises(tdfs.NoSpace, match="no space"):
             while True:
                 await write(number := next(numbers))
                 done.append(number)
+        if not next(refusals):
+            on_refusal()
 
     with unwrapping_groups():
         await each(work, range(at_once))
@@ -61,8 +67,7 @@ async def fill(write, at_once, enough, on_refusal=lambda: None):
     with trio.fail_after(PATIENCE) as patience:
         while len(done) <= enough:
             await trio.sleep(POLL)
-            done += await until_refused(write_and_extend, at_once, max(done, default=-1) + 1)
-            on_refusal()
+            done += await until_refused(write_and_extend, at_once, max(done, default=-1) + 1, on_refusal)
     return done
 
 
@@ -122,6 +127,29 @@ async def test_disks_that_files_have_filled_can_be_emptied(cluster, size, at_onc
         assert await fs.delete_prefix("data/") == len(done)
         await eventually_async(lambda: can_write(fs))
         await eventually_async(lambda: not warnings(cluster))
+    assert_never_failed(cluster)
+
+
+@pytest.mark.parametrize("down", [[], ["c3"]], ids=["all up", "one down"])
+async def test_a_member_with_a_larger_disk_does_not_overfill_the_others(cluster, down):
+    async def create_until_refused(fs):
+        with suppress(tdfs.OutcomeUnknown) if down else nullcontext():  # A write may now be neither done nor undone.
+            await until_refused(lambda _: fs.create(f"data/{next(numbers)}", os.urandom(60 * KIB)), 256)
+
+    subprocess.run(["mount", "-o", f"remount,size={3 * VOLUME}", cluster.path / "c2"], check=True)
+    numbers = count()
+    async with cluster.connect() as fs:
+        await set_up(fs)
+        cluster.kill(*down)
+        hurry(fs, 10 if down else PATIENCE)
+        await create_until_refused(fs)
+        assert_never_failed(cluster)
+        hurry(fs, PATIENCE)
+        assert await fs.get("kept") == b"kept"
+        await fs.delete("a")
+        cluster.restart(*down)
+        await fs.delete_prefix("data/")
+        await eventually_async(lambda: can_write(fs))
     assert_never_failed(cluster)
 
 
