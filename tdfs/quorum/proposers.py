@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import partial
 from itertools import islice
 from typing import Self
 
@@ -238,6 +239,8 @@ class FileProposer:
                 fast.send(round, proposer.fast_accept(encode([log_request])))
             else:
                 round.send(group.links, proposer.prepare())
+            if short_of_space and not accept:
+                self._peers.timers.at(now + group.timing.silence, partial(_stop_deferring, replies, round))
             try:
                 in_time = await round.wait_a_round(deadline, 2**self._timeouts)
             finally:
@@ -398,3 +401,10 @@ class FileProposer:
             self._host.counts[Event.PROPOSERS_COLLIDED] += 1
             self.collide()
         self.outbid(rival)
+
+
+def _stop_deferring(replies: Replies, round: Round) -> None:
+    """Make do with the promises that have come, since the members that have not answered by now seem to be gone."""
+    replies.count_deferred()
+    if replies.succeeded():
+        round.wake()

@@ -47,9 +47,10 @@ class Replies:
         return self._proposer.prepared if self._preparing else self._proposer.in_flight is None
 
     def count_deferred(self) -> None:
-        """Count the promises that were put off. Call it when the round is over."""
+        """Count the promises that were put off, and put off no more. Call it when the round is over, at the latest."""
         for acceptor, promise in (self._deferred or {}).items():
             self._proposer.on_promise(acceptor, promise)
+        self._deferred = None
 
     def tally(self, link: Link, reply: Reply) -> bool:
         """Take one reply. Return whether the round is over."""

@@ -84,10 +84,10 @@ async def warnings(stage):
         return [text for _, text in (await examine(session)).warnings()]
 
 
-async def accept_of_a_put(session, node):
-    ballot = Ballot(1, 2**61, 1)
-    write = Write(Kind.PUT, 3, (Extent(0, 3, b"new"),))
-    value = encode([LogRequest(1, 1, 1, Role.CLIENT, 0.0, False, (write,))])
+async def accept_of_a_put(session, node, data=b"new", proposer=1):
+    ballot = Ballot(1, 2**61, proposer)
+    write = Write(Kind.PUT, len(data), (Extent(0, len(data), data),))
+    value = encode([LogRequest(proposer, 1, 1, Role.CLIENT, 0.0, False, (write,))])
     return Accept((await ask(session, node, Prepare(ballot))).learned, Proposal(ballot, value))
 
 
@@ -176,13 +176,56 @@ def test_an_abandoned_value_never_takes_the_last_of_a_disk(holders):
         async with stage.client() as fs, stage.session() as session:
             await fs.create(FILE, "old")
             await until(lambda: all(replica(node).slot == 1 for node in stage.group))
-            accept = await accept_of_a_put(session, stage.group[0])
+            accept = await accept_of_a_put(session, stage.group[0], new := bytes(4000))
             assert {type(await ask(session, node, accept)) for node in stage.group[:holders]} == {AcceptReply}
             await leave(1, *stage.group[1:])
             assert await ask(session, stage.group[2], replace(accept, adopted=True)) == Declined(full=True)
             await trio.sleep(5)
-            assert await fs.get(FILE) == (b"new" if holders == 2 else b"old")
+            assert await fs.get(FILE) == (new if holders == 2 else b"old")
             await fs.delete(FILE)
+
+    play(story)
+
+
+@pytest.mark.parametrize("obstacle", ["a rival value", "a holder's death", "a member without the file"])
+def test_a_small_value_that_cannot_be_dropped_is_finished_however_full_the_disks_are(obstacle):
+    async def story(stage):
+        a, b, c = stage.group
+        async with stage.client() as fs, stage.session() as session:
+            if obstacle == "a member without the file":
+                await leave(3, c)
+                await trio.sleep(2)
+            await fs.create(FILE, "old")
+            await until(lambda: replica(a).slot == replica(b).slot == 1)
+            accept = await accept_of_a_put(session, a)
+            assert isinstance(await ask(session, a, accept), AcceptReply)
+            if obstacle == "a rival value":
+                assert isinstance(await ask(session, b, await accept_of_a_put(session, b, b"new", 2)), AcceptReply)
+            elif obstacle == "a holder's death":
+                assert isinstance(await ask(session, b, accept), AcceptReply)
+                await stage.kill(a)
+            await leave(2, b, c, *[a] * (obstacle == "a rival value"))
+            await trio.sleep(5)
+            assert await fs.get(FILE) == b"new"
+            assert [info.name async for info in fs.list("")] == [FILE]
+            await fs.delete(FILE)
+
+    play(story)
+
+
+def test_a_delete_on_full_disks_does_not_wait_a_round_for_a_silent_member():
+    async def story(stage):
+        a, b, c = stage.group
+        async with stage.client() as fs, stage.session() as session:
+            await fs.create(FILE, "old")
+            await leave(10, b, c)
+            await assert_refused(partial(fs.create, "other", "x"))
+            await trio.sleep(2)
+            with stage.cut_off("u1", [c]), stage.cut_off(a.name, [c]), stage.cut_off(b.name, [c]):
+                accept = replace(await accept_of_a_put(session, a), adopted=True)
+                assert [type(await ask(session, node, accept)) for node in (a, b)] == [AcceptReply] * 2
+                with trio.fail_after(AT_ONCE):
+                    await fs.delete(FILE)
 
     play(story)
 

@@ -113,8 +113,10 @@ class AcceptorService:
         value, accepted = request.proposal.value, self._replicas[name].acceptor.accepted
         if not self._no_room_for(name, value):
             return False
-        held = accepted is not None and accepted.value == value
-        return not (request.adopted and (held or self._quota.admits(limits.VALUE_COPIES * len(value), Claim.ADOPTED)))
+        if not request.adopted:
+            return True
+        cheap = len(value) <= limits.SMALL_VALUE_BYTES or (accepted is not None and accepted.value == value)
+        return not (cheap or self._quota.admits(limits.VALUE_COPIES * len(value), Claim.ADOPTED))
 
     def _no_room_for_a_row(self, name: str) -> bool:
         """Whether the disk has no room for a new file's row. Even a promise leaves a row for ever."""
