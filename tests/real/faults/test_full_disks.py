@@ -33,27 +33,46 @@ def fill_with_a_foreign_file(cluster, *names):
                 file.write(bytes(MIB))
 
 
-async def until_refused(write, at_once=1, first=0, on_refusal=lambda: None):
-    """Return the numbers of the writes that were done. Any error but `NoSpace` is raised.
+def refused_only_when_full(cluster, write):
+    """Return `write`, with a check that a disk was over three quarters full at some time during each refused call.
 
-    `on_refusal` is called at the first refusal. By the last, the trimming that a full disk sets off may have made room.
+    A look after the refusal would not do, since trimming can free a third of every disk before the error arrives.
     """
-    numbers, refusals, done = count(first), count(), []
+    full_looks = 0
+
+    def look():
+        nonlocal full_looks
+        full_looks += any(shutil.disk_usage(cluster.path / name).used > VOLUME * 3 / 4 for name in NODES)
+
+    async def checked_write(number):
+        before = full_looks
+        look()
+        try:
+            await write(number)
+        except tdfs.NoSpace:
+            look()
+            assert full_looks > before, "the write was refused while every disk had room"
+            raise
+
+    return checked_write
+
+
+async def until_refused(write, at_once=1, first=0):
+    """Return the numbers of the writes that were done. Any error but `NoSpace` is raised."""
+    numbers, done = count(first), []
 
     async def work(_):
         with pytest.raises(tdfs.NoSpace, match="no space"):
             while True:
                 await write(number := next(numbers))
                 done.append(number)
-        if not next(refusals):
-            on_refusal()
 
     with unwrapping_groups():
         await each(work, range(at_once))
     return done
 
 
-async def fill(write, at_once, enough, on_refusal=lambda: None):
+async def fill(write, at_once, enough):
     """Write until a refusal comes after `enough` writes, and return the numbers of those that were done.
 
     An earlier refusal passes once history has been trimmed. The whole may take any time, as long as writes are done.
@@ -67,7 +86,7 @@ async def fill(write, at_once, enough, on_refusal=lambda: None):
     with trio.fail_after(PATIENCE) as patience:
         while len(done) <= enough:
             await trio.sleep(POLL)
-            done += await until_refused(write_and_extend, at_once, max(done, default=-1) + 1, on_refusal)
+            done += await until_refused(write_and_extend, at_once, max(done, default=-1) + 1)
     return done
 
 
@@ -112,15 +131,12 @@ async def set_up(fs):
 
 @pytest.mark.parametrize(("size", "at_once"), [(3 * KIB, 64), (60 * KIB, 64), (3 * MIB, 4)])
 async def test_disks_that_files_have_filled_can_be_emptied(cluster, size, at_once):
-    def check_refusal():
-        assert max(shutil.disk_usage(cluster.path / name).used for name in NODES) > VOLUME * 3 / 4
-
     async def create(number):
         await fs.create(f"data/{number}", os.urandom(size))
 
     async with cluster.connect() as fs:
         await set_up(fs)
-        done = await fill(create, at_once, KEPT_FULL / max(size, PAGE_BYTES), check_refusal)
+        done = await fill(refused_only_when_full(cluster, create), at_once, KEPT_FULL / max(size, PAGE_BYTES))
         assert await names(fs, "data/") == sorted(f"data/{number}" for number in done)
         await assert_serves_all_but_growth(cluster, fs)
         cluster.restart(*cluster.coordinators)
