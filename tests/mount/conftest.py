@@ -1,3 +1,4 @@
+import sys
 import threading
 from contextlib import ExitStack
 from itertools import count
@@ -10,6 +11,15 @@ from tests.real.conftest import _own_environment, new_cluster, nowhere, spawn  #
 from tests.real.harness import PATIENCE, open_cluster
 
 _names = count(1)
+
+UNHURRIED = f"""if True:
+    from tdfs import limits
+    from tdfs.cli.main import main
+
+    limits.DESCRIPTOR_CHECK += {PATIENCE}
+    limits.OUTAGE_GRACE += {PATIENCE}
+    main()
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -76,3 +86,9 @@ def mount(tmp_path, new_cluster):  # noqa: F811 - a test's own clusters must out
             return made.ready()
 
         yield mount
+
+
+@pytest.fixture
+def unhurried(cluster, mount, a, name):
+    """The directory `a` on a machine that takes no pause of a second for a stuck /proc, or for an outage."""
+    return mount(cluster, name, program=(sys.executable, "-c", UNHURRIED)).path

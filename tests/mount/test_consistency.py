@@ -77,10 +77,10 @@ def test_many_writes_become_one_version(a, b, fs, name, end):
 
 
 @pytest.mark.parametrize("script", ["/bin/echo new > f", "echo new > f", "{ printf n; /bin/true; /bin/echo ew; } > f"])
-def test_a_shell_never_shows_the_empty_file_of_its_redirection(a, fs, name, script):
-    (a / "f").write_text("old")
+def test_a_shell_never_shows_the_empty_file_of_its_redirection(unhurried, fs, name, script):
+    (unhurried / "f").write_text("old")
     before = fs.stat(f"{name}/f").version
-    subprocess.run(["bash", "-c", script], cwd=a, check=True, timeout=PATIENCE)
+    subprocess.run(["bash", "-c", script], cwd=unhurried, check=True, timeout=PATIENCE)
     data, info = fs.get_with_stat(f"{name}/f")
     assert (data, info.version) == (b"new\n", before + 1)
 
@@ -91,12 +91,12 @@ def test_an_open_that_only_truncates_is_saved_by_its_close(a, b):
     assert (b / "f").read_text() == ""
 
 
-def test_neither_a_child_nor_another_handle_saves_half_of_a_file(a, b):
-    (a / "f").write_text("old")
-    with opened(a / "f", os.O_WRONLY | os.O_TRUNC) as file:
+def test_neither_a_child_nor_another_handle_saves_half_of_a_file(unhurried, b):
+    (unhurried / "f").write_text("old")
+    with opened(unhurried / "f", os.O_WRONLY | os.O_TRUNC) as file:
         os.write(file, b"half")
         subprocess.run(["true"], check=True)
-        os.close(os.open(a / "f", os.O_RDWR))
+        os.close(os.open(unhurried / "f", os.O_RDWR))
         assert (b / "f").read_text() == "old"
 
 
@@ -295,7 +295,7 @@ def test_a_save_of_more_ranges_than_the_limit_changes_only_those_bytes(a, b, fs,
     assert fs.stat(f"{name}/f").version == version + 1
 
 
-async def test_callers_without_a_process_id_share_no_second_attempt():
+async def test_callers_without_a_process_id_share_no_second_attempt(mock_clock):
     """One's `open` would otherwise skip its read because of another's, and miss a save that was closed before it."""
     reopening = Reopening()
     for thread in (0, 7):

@@ -6,7 +6,6 @@ import signal
 import sys
 from contextlib import suppress
 from fcntl import LOCK_EX, flock
-from itertools import count
 from pathlib import Path
 
 import pytest
@@ -14,7 +13,7 @@ import pytest
 import tdfs.sync
 from tdfs.limits import MIB
 from tests.mount.harness import fails, is_mounted, ls, opened
-from tests.real.faults.tools import on_small_volumes
+from tests.real.faults.tools import VOLUME, on_small_volumes
 from tests.real.files.tools import HASTY
 from tests.real.harness import PATIENCE, eventually
 
@@ -40,9 +39,26 @@ def test_a_lost_minority_goes_unnoticed(new_cluster, mount, fault):
     assert (other / "old").read_bytes() == (other / "e/new").read_bytes() == data
 
 
-def test_without_a_majority_calls_fail_and_a_later_save_applies_once(new_cluster, mount):
-    cluster = new_cluster()
-    root = (machine := mount(cluster, timeout=2)).path
+# Its `--timeout` holds only while the file $HURRY exists. The calls that are meant to succeed have all the time.
+PATIENT = f"""if True:
+    import os
+    from tdfs.cli.main import main
+    from tdfs.client import session
+
+    discover = session.discover
+    session.discover = lambda host, seeds, role, timeout: discover(host, seeds, role, {PATIENCE})
+    session.Session.timeout = property(
+        lambda self: self.given_timeout if os.path.exists(os.environ["HURRY"]) else {PATIENCE},
+        lambda self, timeout: setattr(self, "given_timeout", timeout),
+    )
+    main()
+"""
+
+
+def test_without_a_majority_calls_fail_and_a_later_save_applies_once(new_cluster, mount, tmp_path):
+    cluster, hurry = new_cluster(), tmp_path / "hurry"
+    machine = mount(cluster, timeout=2, env={"HURRY": str(hurry)}, program=(sys.executable, "-c", PATIENT))
+    root = machine.path
     flags = os.O_WRONLY | os.O_CREAT
     with opened(root / "log", flags | os.O_APPEND) as log, opened(root / "edited", flags) as edited:
         for file in (log, edited):
@@ -50,9 +66,11 @@ def test_without_a_majority_calls_fail_and_a_later_save_applies_once(new_cluster
             os.fsync(file)
             os.write(file, b"1")
         cluster.pause("c1", "c2")
+        hurry.touch()
         for call in (lambda: os.fsync(log), lambda: os.fsync(edited), (root / "log").read_text):
             with fails(errno.EIO):
                 call()
+        hurry.unlink()
         cluster.resume("c1", "c2")
         cluster.wait_ready()
         for file in (log, edited):
@@ -118,7 +136,7 @@ def test_a_signal_ends_a_call_that_has_no_majority(new_cluster, mount, spawn, fa
     (root / "f").write_text("back")
 
 
-def test_a_timer_s_signals_fail_no_call(a, spawn):
+def test_a_timer_s_signals_fail_no_call(unhurried, spawn):
     program = """if True:
         import ctypes, fcntl, os, signal, sys
         flock, file = ctypes.CDLL(None).flock, os.open(f"{sys.argv[1]}/lock", os.O_CREAT)  # Python's own would retry.
@@ -130,8 +148,8 @@ def test_a_timer_s_signals_fail_no_call(a, spawn):
             assert flock(file, fcntl.LOCK_EX) == flock(file, fcntl.LOCK_UN) == 0
         signal.setitimer(signal.ITIMER_REAL, 0)
     """
-    spawn(sys.executable, "-c", program, a).finish().ok()
-    assert len(ls(a)) == 11
+    spawn(sys.executable, "-c", program, unhurried).finish().ok()
+    assert len(ls(unhurried)) == 11
 
 
 def test_a_killed_mount_loses_only_what_was_not_synced(a, cluster, mount, name):
@@ -183,8 +201,11 @@ def small_volumes(tmp_path):
 
 def test_full_disks_fail_the_save_and_a_removal_makes_room(small_volumes, mount):
     root, data = (machine := mount(small_volumes)).path, os.urandom(8 * MIB)
+    numbers = range(2 * VOLUME // len(data))
+    for number in numbers:  # A save may just fit and leave the disks full. They would then refuse a new name instead.
+        (root / str(number)).touch()
     with fails(errno.ENOSPC):
-        for number in count():
+        for number in numbers:
             (root / str(number)).write_bytes(number.to_bytes(8) * (number + 1) + data)
     assert "no space" in machine.err
     assert (root / "0").read_bytes() == bytes(8) + data

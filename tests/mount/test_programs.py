@@ -2,12 +2,13 @@
 
 import os
 import sqlite3
+import time
 from contextlib import closing
 from random import Random
 
 import pytest
 
-from tdfs.limits import MIB
+from tdfs.limits import MIB, MOUNT_STALENESS
 from tests.mount.harness import ls, need, shell
 
 GIT = {
@@ -41,6 +42,7 @@ def test_git_commits_on_both_machines_and_packs_on_one(a, b, tree):
     shell('cp -a "$TREE/." .; git init -q --template=; git add .; git commit -qm one', a, TREE=tree, **GIT)
     assert shell("git status --short; git fsck --strict", b, **GIT) == ""
     shell("echo more >> large; git mv src lib; git commit -qam two; git gc -q --prune=now", b, **GIT)
+    time.sleep(MOUNT_STALENESS)  # Git goes by `lstat`, which may show the old attributes for this long.
     assert shell("git fsck --strict; git status --short; git log --format=%s", a, **GIT) == "two\none\n"
     shell('git checkout -q HEAD~; diff -r --no-dereference -x .git . "$TREE"', a, TREE=tree, **GIT)
 

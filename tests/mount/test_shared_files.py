@@ -31,9 +31,9 @@ print("done", flush=True)
 """
 
 
-def test_a_close_never_saves_half_of_a_siblings_write(a, fs, name, spawn):
+def test_a_close_never_saves_half_of_a_siblings_write(unhurried, fs, name, spawn):
     fs.create(log := f"{name}/log")
-    workers = spawn(sys.executable, "-Sc", WORKERS, a / "log")
+    workers = spawn(sys.executable, "-Sc", WORKERS, unhurried / "log")
     eventually(lambda: workers.out and fs.stat(log).size == 4 * 15 * 3 * 6000)
     assert [it.size for it in fs.history(log) if it.size % 6000] == []
 
