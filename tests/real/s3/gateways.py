@@ -56,16 +56,27 @@ class Gateway:
         self.url = f"{'https' if '--https-cert' in options else 'http'}://{self.address}"
         self._command = [*program, "--role", "s3", "--connect", cluster.seeds, "--listen", self.address, *options]
         self._path = cluster.path
+        self._hurry = cluster.path / f"hurry{next(_numbers)}"
         self.start()
 
     def start(self):
-        self.process = Program(self._command, self._path / f"gateway{next(_numbers)}")
+        env = {"HURRY": str(self._hurry), "PATIENCE": str(PATIENCE)}
+        self.process = Program(self._command, self._path / f"gateway{next(_numbers)}", env)
         eventually(lambda: "is serving" in self.process.err or self.process.poll() is not None)
         assert self.process.poll() is None, self.process.err
 
     def close(self):
         """End it with `kill -9`."""
         self.process.close()
+
+    @contextmanager
+    def hurried(self):
+        """For calls that are meant to time out. Outside this block, those of an `altered` gateway have all the time."""
+        self._hurry.touch()
+        try:
+            yield
+        finally:
+            self._hurry.unlink()
 
     def client(self, key=None, verify=None, **config):
         """Return a boto3 client. It makes no retries, unless `config` says so."""

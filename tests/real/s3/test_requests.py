@@ -244,15 +244,22 @@ def test_slow_callers_are_dropped_and_store_nothing(cluster, gateway, new_gatewa
             sock.send(b"x")
         return is_closed(sock)
 
+    def ask_once():
+        """If either side stalls before the head has been read, this caller is a slow one too."""
+        sock = stack.enter_context(strict.connect())
+        with suppress(ConnectionError):
+            sock.sendall(head_of("GET", "/", {}))
+            assert receive(sock).status == 403
+            return sock
+
     with ExitStack() as stack:
-        reader, silent, idle, in_head, in_body = (stack.enter_context(strict.connect()) for _ in range(5))
+        reader, silent, in_head, in_body = (stack.enter_context(strict.connect()) for _ in range(4))
         reader.sendall(head_of("GET", f"/{bucket}/large", strict.sign("GET", f"/{bucket}/large")))
-        idle.sendall(head_of("GET", "/", {}))
         in_head.sendall(b"GET / HTTP/1.1\r\nslow: ")
         in_body.sendall(
             head_of("PUT", target, strict.sign("PUT", target, b"", {"Content-Length": "9999"}, "UNSIGNED-PAYLOAD"))
         )
-        assert receive(idle).status == 403
+        idle = eventually(ask_once)
         eventually(lambda: is_dropped_while_dripping(in_body) & is_dropped_while_dripping(in_head))
         eventually(lambda: is_closed(silent) and is_closed(idle))
         eventually(lambda: established(strict) == 0)
@@ -267,6 +274,7 @@ def established(gateway):
 
 def test_idle_connections_make_way_and_busy_ones_turn_newcomers_away(cluster, gateway, new_gateway, s3, bucket):
     small = new_gateway(cluster, gateway.key, "--timeout", 3, program=altered(S3_CONNECTIONS=3, S3_TRANSFERS=2))
+    eventually(lambda: "is connected" in small.process.err)
 
     def begin_put(size):
         target, sock = f"/{bucket}/{size}", stack.enter_context(small.connect())
@@ -278,7 +286,8 @@ def test_idle_connections_make_way_and_busy_ones_turn_newcomers_away(cluster, ga
         idle = [stack.enter_context(small.connect()) for _ in range(3)]
         busy = {size: begin_put(size) for size in (100_000, 200_000)}
         assert all(sock.recv(100).startswith(b"HTTP/1.1 100") for sock in busy.values())
-        assert receive(begin_put(300_000)).error == (503, "SlowDown")
+        with small.hurried():
+            assert receive(begin_put(300_000)).error == (503, "SlowDown")
         busy[10] = begin_put(10)
         assert busy[10].recv(100).startswith(b"HTTP/1.1 100")
         eventually(lambda: all(map(is_closed, idle)))

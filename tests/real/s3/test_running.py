@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from tests.real.harness import LOOPBACK, TDFS, TDFS_NODE, eventually, run
-from tests.real.s3.gateways import contents_of, head_of, keys_in, new_key, receive, refused
+from tests.real.s3.gateways import altered, contents_of, head_of, keys_in, new_key, receive, refused
 
 SINGLE = {"coordinators": 1, "per_file": 1}
 
@@ -94,8 +94,8 @@ def test_a_gateway_that_cannot_start_says_why(tmp_path, ports, nowhere):
 
 @pytest.mark.parametrize("condition", [{}, {"If-None-Match": "*"}], ids=["plain", "conditional"])
 def test_a_write_in_doubt_is_neither_a_success_nor_a_failed_condition(new_cluster, new_gateway, condition):
-    cluster = new_cluster()
-    gateway = new_gateway(cluster, new_key(cluster), "--timeout", 2)
+    cluster = new_cluster(timing={"stalled_slot": 1e6})  # No coordinator takes the ballot of a write that is slow.
+    gateway = new_gateway(cluster, new_key(cluster), "--timeout", 2, program=altered())
     eventually(lambda: gateway.call("PUT", "/bucket").status == 200)
     # With the file's ballot, the gateway is sure to send the value. A cold write may get no further than a prepare.
     assert gateway.call("PUT", "/bucket/k", b"old").status == 200
@@ -105,9 +105,10 @@ def test_a_write_in_doubt_is_neither_a_success_nor_a_failed_condition(new_cluste
         sock.sendall(head_of("PUT", "/bucket/k", gateway.sign("PUT", "/bucket/k", b"hello", headers)))
         assert sock.recv(100).startswith(b"HTTP/1.1 100")
         cluster.pause("c2", "c3")
-        sock.sendall(b"hello")
-        assert receive(sock).error == (500, "InternalError")
-    assert gateway.call("GET", "/bucket/k").error == (503, "ServiceUnavailable")
+        with gateway.hurried():
+            sock.sendall(b"hello")
+            assert receive(sock).error == (500, "InternalError")
+            assert gateway.call("GET", "/bucket/k").error == (503, "ServiceUnavailable")
     cluster.resume("c2", "c3")
     del headers["Expect"]
     assert eventually(lambda: (it := gateway.call("PUT", "/bucket/k", b"hello", headers).status) < 500 and it) == 200
@@ -120,7 +121,7 @@ def test_a_write_in_doubt_is_neither_a_success_nor_a_failed_condition(new_cluste
 def test_keys_and_objects_outlast_a_restore_under_a_running_gateway(new_cluster, new_gateway, tmp_path, saving):
     old, new, path = new_cluster(**SINGLE), new_cluster(start=False, **SINGLE), tmp_path / "backup"
     key = new_key(old)
-    before, after = new_gateway(old, key).client(), new_gateway(new, key, "--timeout", 2)
+    before, after = new_gateway(old, key).client(), new_gateway(new, key, "--timeout", 2, program=altered())
     before.create_bucket(Bucket="bucket")
     for name in ("a//b", "changed", "folder/"):
         etag = before.put_object(Bucket="bucket", Key=name, Body=b"hello", Metadata={"a": "1"}, IfNoneMatch="*")["ETag"]
