@@ -16,8 +16,8 @@ from tests.real.inspection import inspect
 
 
 @asynccontextmanager
-async def proxied(path, ports):
-    cluster = ProxiedCluster(path, ports, Random(0), twopc=0, lock_timeout=2.0)
+async def proxied(path, ports, lock_timeout=2.0, timing=None):
+    cluster = ProxiedCluster(path, ports, Random(0), twopc=0, lock_timeout=lock_timeout, timing=timing)
     try:
         async with background() as nursery:
             for proxy in cluster.proxies.values():
@@ -68,7 +68,10 @@ async def test_a_client_that_is_closed_during_a_commit_says_that_the_outcome_is_
         return [await tx.get("a"), await tx.get("b")]
 
     committing = trio.Event()
-    async with proxied(tmp_path, ports) as cluster:
+    # A client that hears nothing can send its votes only once. So no coordinator may take its ballot first, by
+    # finishing a slot for it, and the locks may expire only where the votes are meant to be lost.
+    lock_timeout = PATIENCE if lost == "replies" else 2.0
+    async with proxied(tmp_path, ports, lock_timeout, timing={"stalled_slot": PATIENCE}) as cluster:
         with trio.fail_after(PATIENCE / 2):
             async with trio.open_nursery() as nursery, cluster.connect() as fs:
                 await each(lambda name: fs.create(name, "old"), "ab")

@@ -66,7 +66,7 @@ async def test_damage_is_noticed_and_neither_served_nor_copied(new_cluster, dama
 
     cluster.log("c1").write_text("")
     cluster.restart("c1")
-    assert "will not serve" in await complaint(cluster, "c1")
+    await complaint(cluster, "c1", "will not serve")
     await assert_unavailable(cluster, "f")
 
     cluster.restart("c2")

@@ -35,6 +35,17 @@ async def test_clients_are_turned_away_first_and_told_why(cluster):
     async def status():
         return json.loads((await command(cluster, "status", "--json")).out)
 
+    async def is_told_why():
+        """Every attempt must fail. One that no coordinator answers in time has no cause to give."""
+        said = (await command(cluster, "create", "late", input=DATA, timeout=1)).failed(3)
+        return CAUSE in said and "file descriptors" in said
+
+    async def each_warns_once():
+        """On a busy machine, a warning of a slow disk may come and go."""
+        warnings = (await status())["warnings"]
+        turning_away = all("turning clients away" in it["text"] for it in warnings)
+        return turning_away and [it["node"] for it in warnings] == cluster.coordinators
+
     async def has_recovered():
         now = await status()
         return now["twopc"] and now["warnings"] == []
@@ -50,9 +61,8 @@ async def test_clients_are_turned_away_first_and_told_why(cluster):
                 assert isinstance(answers[-1], Reject) and CAUSE in answers[-1].reason
 
             await fs.create("during", DATA)
-            said = (await command(cluster, "create", "late", input=DATA, timeout=1)).failed(3)
-            assert CAUSE in said and "file descriptors" in said
-            assert [it["node"] for it in (await status())["warnings"]] == cluster.coordinators
+            await eventually_async(is_told_why)
+            await eventually_async(each_warns_once)
 
             # Nodes still get in, so a coordinator that was away copies what it has missed.
             cluster.kill("c1", "twopc1")

@@ -1,6 +1,7 @@
 import shutil
 
 from tests.real.faults.tools import assert_unavailable, complaint, rebuilt
+from tests.real.harness import eventually
 
 
 async def test_a_wiped_coordinator_and_a_stale_one_serve_nothing_until_a_majority_has_rebuilt_it(new_cluster):
@@ -13,8 +14,7 @@ async def test_a_wiped_coordinator_and_a_stale_one_serve_nothing_until_a_majorit
     shutil.rmtree(cluster.path / "c1")
     cluster.restart("c1", "c3")
 
-    said = await complaint(cluster, "c1")
-    assert "its data directory is not the one" in said
+    said = await complaint(cluster, "c1", "its data directory is not the one")
     assert "will not serve" in said
     assert "Start the coordinators that are down, or start this one on its original directory" in said
     await assert_unavailable(cluster, "f")
@@ -23,7 +23,8 @@ async def test_a_wiped_coordinator_and_a_stale_one_serve_nothing_until_a_majorit
     cluster.log("c1").write_text("")
     cluster.restart("c1")
     await complaint(cluster, "c1")
-    assert "c1 is out of service" in cluster.tdfs("get", "f", timeout=2).failed(3)
+    # Every attempt must fail. One that c1 is too slow to answer cannot quote it.
+    eventually(lambda: "c1 is out of service" in cluster.tdfs("get", "f", timeout=2).failed(3))
 
     cluster.restart("c2")
     async with cluster.connect() as fs:

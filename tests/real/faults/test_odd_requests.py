@@ -1,6 +1,7 @@
 """Well-formed requests that no sound client sends. Each harms at most its own file."""
 
 from contextlib import suppress
+from itertools import count
 
 import pytest
 import trio
@@ -17,15 +18,17 @@ from tdfs.net.messages import AcceptReply, Call, Declined, Forward, Read, decode
 from tdfs.paxos import START, Accept, Ballot, Prepare, Promise, Proposal
 from tdfs.runtime.host import Host
 from tdfs.runtime.tasks import each
-from tests.real.harness import PATIENCE
+from tests.real.harness import PATIENCE, eventually_async
 from tests.real.inspection import inspect
 
 
 async def ask_all(cluster, name, request):
     """Return each coordinator's reply, or None where it ended the connection."""
 
+    host = Host(timing=limits.Timing(dial=PATIENCE, longest_dial=PATIENCE))  # There is no second attempt.
+
     async def ask(address):
-        async with dial(Host(), address, Hello(Role.CLIENT, "test", None)) as (channel, welcome):
+        async with dial(host, address, Hello(Role.CLIENT, "test", None)) as (channel, welcome):
             with suppress(*CONNECTION_ERRORS):
                 await channel.send(encode([Call(1, name, welcome.view.bucket(name).epoch, request)]))
                 return decode_answers(await channel.receive())[0].reply
@@ -53,11 +56,18 @@ async def test_a_vote_that_lists_an_empty_name_is_never_accepted(cluster, fs, na
     def vote(file, other):
         return first_accept(TXStart(file), TryTXCommit(file, (file, other) if place else (other, file), ()))
 
+    async def accepted_by_all():
+        """A slow coordinator may find that its peers have finished the slot, and then rejects the old ballot."""
+        file = f"{name}.sound{next(attempts)}"
+        replies = await ask_all(cluster, file, vote(file, f"{name}.other"))
+        assert None not in replies
+        await assert_untouched(fs, file)
+        return {type(reply) for reply in replies} == {AcceptReply}
+
     assert await ask_all(cluster, name, vote(name, "")) == [None] * 3
     await assert_untouched(fs, name)
-    sound = await ask_all(cluster, f"{name}.sound", vote(f"{name}.sound", f"{name}.other"))
-    assert {type(reply) for reply in sound} == {AcceptReply}
-    await assert_untouched(fs, f"{name}.sound")
+    attempts = count()
+    await eventually_async(accepted_by_all)
 
 
 @pytest.mark.parametrize("round", [2**62 - 1, 2**62])

@@ -44,16 +44,23 @@ def logged(cluster, name, words):
     return [line for line in cluster.log(name).read_text().splitlines() if words in line]
 
 
-async def complaint(cluster, name):
-    """Wait for the coordinator to say why it is out of service."""
-    return (await eventually_async(lambda: logged(cluster, name, f"{name} is out of service:")))[0]
+async def complaint(cluster, name, words=""):
+    """Wait for the coordinator to say why it is out of service.
+
+    Give `words` for a cause that it learns from its peers. While they are slow to answer, it names another.
+    """
+
+    def said():
+        return [line for line in logged(cluster, name, f"{name} is out of service:") if words in line]
+
+    return (await eventually_async(said))[0]
 
 
 async def rebuilt(cluster, name):
-    """Wait until a new store has taken the coordinator's place, and all of its buckets."""
+    """Wait until a new store has taken the coordinator's place, and all of its buckets, and knows that itself."""
 
     async def done():
-        async with open_session(Host(), cluster.addresses, PATIENCE) as session:
+        async with open_session(Host(), [cluster.address(name)], PATIENCE) as session:
             view = session.peers.view
         names = sorted(member.name for member in view.members)
         return names == cluster.coordinators and view.members[-1].name == name and view.number > 1
