@@ -26,7 +26,8 @@ def scope(request, fs):
 
 @pytest.fixture(scope="session")
 def _wide(tmp_path_factory):
-    with open_cluster(tmp_path_factory.mktemp("wide"), coordinators=5, twopc=0) as cluster:
+    # A coordinator that one test kills stays down until the next, however much later. No bucket may move meanwhile.
+    with open_cluster(tmp_path_factory.mktemp("wide"), coordinators=5, twopc=0, heal_after=1e9) as cluster:
         yield cluster
 
 

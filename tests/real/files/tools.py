@@ -4,6 +4,7 @@ from contextlib import asynccontextmanager
 from itertools import count
 from random import Random
 
+import pytest
 import trio
 
 import tdfs
@@ -11,6 +12,8 @@ from tdfs.client.api import Client
 from tdfs.client.session import open_session
 from tdfs.contents.extents import chunk_id
 from tdfs.limits import CHUNK_BYTES, Timing
+from tdfs.net.asking import ask_one
+from tdfs.net.messages import Gone, ReadAt
 from tdfs.runtime.host import Host, Tcp
 from tests.real.harness import PATIENCE, eventually_async
 
@@ -56,16 +59,20 @@ async def take(changes, number):
 
 
 async def compacted(fs, name, version):
-    """Wait until no coordinator keeps a version."""
+    """Wait until no coordinator keeps a version.
+
+    Each is asked, since a client takes a majority's word while one is slow, and may then get the version from that one.
+    """
+    session, request = fs._session, ReadAt(0, version, 0, 0)
 
     async def gone():
-        try:
-            await fs.stat(name, version=version)
-        except tdfs.Compacted:
-            return True
-        return False
+        links = session.peers.group(name).links
+        replies = [await ask_one(session.peers, link, name, request, session.deadline()) for link in links]
+        return all(isinstance(reply, Gone) for reply in replies)
 
     await eventually_async(gone)
+    with pytest.raises(tdfs.Compacted):
+        await fs.stat(name, version=version)
 
 
 class Meter(Tcp):
