@@ -40,6 +40,7 @@ def test_a_service_is_found_while_it_runs(spawn, name):
     eventually(lambda: watcher.out == b"up: nobody\n")
     worker = spawn(*example("discovery"), "serve", name, "host-a:80", PATIENCE)
     eventually(lambda: watcher.out.endswith(b"up: host-a:80\n"))
+    eventually(lambda: worker.out.endswith(b"\n"))  # The watcher may hear of the write before the worker does.
     assert worker.finish(signal.SIGINT).ok() == b"registered host-a:80\n"
     eventually(lambda: watcher.out == b"up: nobody\nup: host-a:80\nup: nobody\n")
 

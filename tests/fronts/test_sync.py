@@ -82,7 +82,7 @@ def test_a_client_that_is_dropped_closes():
 
 def test_ctrl_c_interrupts_a_call_and_the_client_goes_on(spawn, name):
     program = spawn(sys.executable, "-u", "-c", _INTERRUPTED, name)
-    eventually(lambda: program.out)
+    eventually(lambda: program.out.endswith(b"\n"))  # Unbuffered, the line and its end are two writes.
     assert program.finish(signal.SIGINT).ok() == b"waiting\n1\n"
 
 
