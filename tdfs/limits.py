@@ -170,7 +170,7 @@ LOW_SHARE = 0.1  # The operator is warned when this share of a volume is left,
 LOW_BYTES = 10 * 1024 * MIB  # but not while more than this is left.
 AMPLE_BYTES = 2048 * MIB  # With more free space there is no ballast. A disk seldom fills this much between two checks.
 VALUE_COPIES = 7  # An entry's bytes are written once to the journal, and thrice each to the tables and the WAL.
-SMALL_VALUE_BYTES = 1 * KIB  # An adopted value up to this size costs about as much as a delete, so no disk declines it.
+SMALL_VALUE_BYTES = 1 * KIB  # A value up to this size costs about as much as a delete, so a proposer can insist on it.
 SLOW_DISK = 0.25  # Seconds for a sync. A healthy disk takes a tenth of that, even if it spins.
 # This many slow syncs in a row show that a disk is slow, and as many fast ones that it has recovered.
 CONSECUTIVE_SYNCS = 4

@@ -75,9 +75,9 @@ class Accept(Value, frozen=True, tag=4):
 
     after: Chosen
     proposal: Proposal
-    # The value may be chosen already, so an acceptor with a full disk must still take it. Safety does not depend on
-    # this flag.
-    adopted: bool = False
+    # The value may be chosen already, and too few acceptors have room for it, so they are to use their reserves. Safety
+    # does not depend on this flag.
+    insists: bool = False
 
     @property
     def slot(self) -> int:

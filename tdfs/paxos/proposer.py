@@ -107,13 +107,13 @@ class Proposer:
         """
         accepted = [it.accepted if it.learned.slot == self.chosen.slot else None for it in self._promises.values()]
         if rival := possibly_chosen(accepted):
-            self.propose(rival.value, adopted=True)
+            self.propose(rival.value)
 
-    def propose(self, value: bytes, *, adopted: bool = False) -> None:
+    def propose(self, value: bytes) -> None:
         """Phase 2a: put a value in flight for the next slot."""
         assert self.prepared
         assert self.in_flight is None, "one ballot never carries two values for a slot"
-        self.in_flight = Accept(self.chosen, Proposal(self.ballot, value), adopted)
+        self.in_flight = Accept(self.chosen, Proposal(self.ballot, value))
 
     def on_accepted(self, acceptor: Hashable, accepted: Accepted) -> None:
         """Count an acceptor's reply. With a majority the value is chosen, and the next slot is free."""

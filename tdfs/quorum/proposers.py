@@ -3,11 +3,11 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable
-from functools import partial
 from itertools import islice
 from typing import Self
 
 import trio
+from msgspec.structs import replace
 
 from tdfs import limits
 from tdfs.cluster.levels import Feature
@@ -24,6 +24,7 @@ from tdfs.quorum.gathering import Gathering
 from tdfs.quorum.notices import Notices
 from tdfs.quorum.pending import PendingRequest
 from tdfs.quorum.replies import Replies
+from tdfs.quorum.selective import SelectivePrepare
 from tdfs.runtime.events import Event
 from tdfs.runtime.host import Host
 from tdfs.runtime.tasks import Signal
@@ -110,7 +111,7 @@ class FileProposer:
         self._fast: PendingRequest | None = None  # The one in the ballot's fast proposal, until it is prepared.
         self._in_round = False
         self._round_over = Signal()
-        self._lacked_space = False  # The last `Accept` has failed, and a full disk has declined it.
+        self._no_room = 0  # How many `Accept` rounds a full disk has made fail, since the last one that succeeded.
         self._timeouts = 0  # Each recent timeout doubles the wait for the next round.
 
         # Contention. None of this matters for safety.
@@ -225,32 +226,37 @@ class FileProposer:
         group = self.group
         proposer = self._next_proposer(group, now)
         accept, batch = proposer.in_flight, self._batch
-        short_of_space = self._lacked_space or (bool(self._peers.full_links) and group.seems_full())
-        replies = Replies(proposer, group, self.knows_recent_slot(now), short_of_space)
-        fast = None if accept or proposer.fast else self._fast_round(group, replies, now)
-        with Round(self._peers, self.name, (fast or replies).tally, group) as round:
+        short_of_space = self._no_room or (self._peers.full_links and group.seems_full())
+        replies = Replies(proposer, group, self.knows_recent_slot(now))
+        fast = selective = None
+        if short_of_space and not accept:
+            selective = SelectivePrepare(self._peers, group, replies, self._no_room)
+        elif not (accept or proposer.fast):
+            fast = self._fast_round(group, replies, now)
+        with Round(self._peers, self.name, (fast or selective or replies).tally, group) as round:
             if accept:
                 self._notices.drop(self.name)
-                round.send(group.links, accept)
+                # This node's own requests can be refused, but a slot with an adopted value must be finished.
+                round.send(group.links, replace(accept, insists=True) if short_of_space and not batch else accept)
             elif fast:
                 self._fast = fast.pending
                 self._notices.send(self.name)  # The acceptors take the value only for an empty slot.
                 log_request = fast.pending.mark_sent(proposer.chosen, proposer.ballot)
                 fast.send(round, proposer.fast_accept(encode([log_request])))
+            elif selective:
+                selective.send(round, proposer.prepare())
             else:
                 round.send(group.links, proposer.prepare())
-            if short_of_space and not accept:
-                self._peers.timers.at(now + group.timing.silence, partial(_stop_deferring, replies, round))
             try:
                 in_time = await round.wait_a_round(deadline, 2**self._timeouts)
             finally:
-                if short_of_space:
-                    replies.count_deferred()
+                if selective:
+                    selective.count_deferred()
                 if self._fast:
                     self._after_fast_round(self._fast, proposer, replies)
 
         if accept:
-            self._lacked_space = bool(replies.full) and not replies.succeeded()
+            self._no_room = 0 if replies.succeeded() else self._no_room + bool(replies.full)
         if replies.busy:
             self.mark_busy(group.timing)
         if replies.succeeded():
@@ -401,10 +407,3 @@ class FileProposer:
             self._host.counts[Event.PROPOSERS_COLLIDED] += 1
             self.collide()
         self.outbid(rival)
-
-
-def _stop_deferring(replies: Replies, round: Round) -> None:
-    """Make do with the promises that have come, since the members that have not answered by now seem to be gone."""
-    replies.count_deferred()
-    if replies.succeeded():
-        round.wake()

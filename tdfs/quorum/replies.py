@@ -8,14 +8,9 @@ from tdfs.paxos import Accepted, Ballot, Chosen, Promise, Proposer, Rejected
 
 
 class Replies:
-    """The replies to one request. Promises and accepts go on to the `Proposer`, which counts them.
-
-    Any majority of promises will do. So when disks are full, the promises that carry an accepted value are counted
-    last. A value that only a minority had room for is then dropped, and not adopted and forced on the others.
-    """
+    """The replies to one request. Promises and accepts go on to the `Proposer`, which counts them."""
 
     __slots__ = (
-        "_deferred",
         "_group",
         "_knows_recent_slot",
         "_preparing",
@@ -29,8 +24,7 @@ class Replies:
         "rival",
     )
 
-    def __init__(self, proposer: Proposer, group: Group, knows_recent_slot: bool, short_of_space: bool) -> None:
-        self._deferred: dict[str, Promise] | None = {} if short_of_space else None
+    def __init__(self, proposer: Proposer, group: Group, knows_recent_slot: bool) -> None:
         self._proposer = proposer
         self._preparing = not proposer.prepared
         self._group = group
@@ -46,12 +40,6 @@ class Replies:
     def succeeded(self) -> bool:
         return self._proposer.prepared if self._preparing else self._proposer.in_flight is None
 
-    def count_deferred(self) -> None:
-        """Count the promises that were put off, and put off no more. Call it when the round is over, at the latest."""
-        for acceptor, promise in (self._deferred or {}).items():
-            self._proposer.on_promise(acceptor, promise)
-        self._deferred = None
-
     def tally(self, link: Link, reply: Reply) -> bool:
         """Take one reply. Return whether the round is over."""
         if isinstance(reply, AcceptReply):
@@ -63,10 +51,7 @@ class Replies:
                 self.fast_chosen = self._proposer.on_fast_accepted(link.member.store_id, reply.accepted)
                 self.learned.append(reply.accepted.learned)
         elif isinstance(reply, Promise):
-            if self._deferred is not None and reply.accepted:
-                self._deferred[link.member.store_id] = reply
-            else:
-                self._proposer.on_promise(link.member.store_id, reply)
+            self._proposer.on_promise(link.member.store_id, reply)
             self.learned.append(reply.learned)
         elif isinstance(reply, Rejected):
             self.rival = self.rival or reply.promised

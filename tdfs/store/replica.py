@@ -130,6 +130,10 @@ class Replica:
         """Whether more than a row would be freed if the file turned out to be deleted."""
         return bool(self.state.stat.size or self.state.voted or self.acceptor.accepted)
 
+    def holds(self, value: bytes) -> bool:
+        """Whether this is the accepted value, for which room has been kept already."""
+        return self.acceptor.accepted is not None and self.acceptor.accepted.value == value
+
     def state_if_chosen(self) -> FileState | None:
         """Return the state that the accepted value leads to, if that is at hand."""
         return self._speculation[1].state if self._speculation else None

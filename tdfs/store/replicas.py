@@ -317,6 +317,13 @@ class Replicas:
         # Learning is never refused, so room is kept for it even after a checkpoint has stored the accepted value.
         return journalled * limits.VALUE_COPIES // 2 + self._unlearned_bytes * _LEARNED_COPIES + self.chunks.arriving()
 
+    def release_room(self, name: str) -> None:
+        """Stop keeping room to learn the file's accepted value.
+
+        Call it before copying what is chosen for that slot. If the value has lost, its room could keep the winner out.
+        """
+        self._unlearned_bytes -= self._unlearned.pop(name, 0)
+
     async def keep_checkpointing(self, interval: Callable[[], float]) -> None:
         while True:
             with trio.move_on_after(0 if self.checkpoint_overdue else interval()) as self._pause:
@@ -400,7 +407,7 @@ class Replicas:
 
     def _count_unlearned(self, replica: Replica) -> None:
         """Count the replica's accepted value in place of any earlier one."""
-        self._unlearned_bytes -= self._unlearned.pop(replica.name, 0)
+        self.release_room(replica.name)
         if accepted := replica.acceptor.accepted:
             self._unlearned[replica.name] = len(accepted.value)
             self._unlearned_bytes += len(accepted.value)

@@ -1,4 +1,4 @@
-"""Disks that fill. Each holds 100 MiB, and each chunk, however short, is counted as one of them."""
+"""Disks that fill: what is refused, what goes on, and how space comes back."""
 
 import itertools
 from contextlib import suppress
@@ -7,58 +7,18 @@ from unittest.mock import patch
 
 import pytest
 import trio
-from msgspec.structs import replace
 
 import tdfs
 from tdfs import limits
 from tdfs.admin.health import examine
-from tdfs.cluster.config import Settings
 from tdfs.cluster.rights import Grant, Rights
 from tdfs.cluster.scope import Scope
-from tdfs.codec import encode
-from tdfs.contents.edits import Kind
-from tdfs.contents.extents import Extent
-from tdfs.entries import LogRequest, Role, Write
-from tdfs.limits import HEALTHY_LAG, MIB
-from tdfs.net.messages import AcceptReply, Declined, PinHistory
-from tdfs.paxos import Accept, Ballot, Prepare, Proposal
-from tdfs.runtime.events import Event
-from tdfs.runtime.tasks import background, each
+from tdfs.limits import HEALTHY_LAG
+from tdfs.net.messages import PinHistory
+from tdfs.runtime.tasks import background
 from tests.sim import stage as staging
-from tests.sim.stage import CHUNK, FILE, ask, kept_versions, replica, until
-
-AT_ONCE = 0.5  # Simulated seconds.
-_numbers = itertools.count()
-
-
-def play(story, **options):
-    async def on_small_disks(stage):
-        for node in stage.group:
-            node.disk.volume.total, node.disk.volume.chunk_weight = 100 * MIB, MIB
-        await story(stage)
-
-    staging.play(on_small_disks, Settings(), **options)
-
-
-def chunks(count):
-    return b"".join(next(_numbers).to_bytes(CHUNK) for _ in range(count))
-
-
-async def leave(free, *nodes):
-    """Have a foreign file take all but so many MiB."""
-    for node in nodes:
-        node.disk.volume.leave(free * MIB)
-    await trio.sleep(0.05)
-
-
-def make_room(*nodes):
-    for node in nodes:
-        node.disk.volume.foreign = 0
-
-
-async def assert_refused(call):
-    with trio.fail_after(AT_ONCE), pytest.raises(tdfs.NoSpace, match=r"no space for .* is full"):
-        await call()
+from tests.sim.small_disks import AT_ONCE, assert_refused, chunks, leave, make_room, play
+from tests.sim.stage import CHUNK, FILE, kept_versions, replica, until
 
 
 async def once_there_is_room(call):
@@ -82,13 +42,6 @@ async def warnings(stage):
     await trio.sleep(1)
     async with stage.session() as session:
         return [text for _, text in (await examine(session)).warnings()]
-
-
-async def accept_of_a_put(session, node, data=b"new", proposer=1):
-    ballot = Ballot(1, 2**61, proposer)
-    write = Write(Kind.PUT, len(data), (Extent(0, len(data), data),))
-    value = encode([LogRequest(proposer, 1, 1, Role.CLIENT, 0.0, False, (write,))])
-    return Accept((await ask(session, node, Prepare(ballot))).learned, Proposal(ballot, value))
 
 
 async def grow_in_a_transaction(fs):
@@ -126,110 +79,6 @@ def test_growth_is_refused_at_once_and_never_done(growth, full, free):
     play(story)
 
 
-def test_a_write_that_only_a_minority_had_room_for_is_done_or_else_refused_for_good():
-    async def append(stage, done, letter):
-        async with stage.client() as fs:
-            for number in range(40):
-                with suppress(tdfs.NoSpace):
-                    await fs.append(FILE, f"{letter}{number} ", create=True)
-                    done.append(f"{letter}{number}")
-                await trio.sleep(0.03)
-
-    async def flicker(stage):
-        for nodes in itertools.cycle(itertools.combinations(stage.group, 2)):
-            await leave(10, *nodes)
-            make_room(*nodes)
-            await trio.sleep(0.05)
-
-    async def story(stage):
-        done = []
-        async with background() as nursery:
-            nursery.start_soon(flicker, stage)
-            await each(partial(append, stage, done), "abc")
-        await trio.sleep(5)
-        async with stage.client() as fs:
-            assert sorted((await fs.get(FILE)).decode().split()) == sorted(done)
-        assert 0 < len(done) < 120 and stage.counts[Event.WRITE_WITHDRAWN_FOR_SPACE]
-
-    play(story)
-
-
-def test_writes_that_only_the_member_with_room_has_accepted_are_not_forced_on_the_others():
-    names = [f"f{number}" for number in range(20)]
-
-    async def story(stage):
-        async with stage.client() as fs:
-            await each(fs.create, names)
-            await leave(10, *stage.group[1:])
-            await each(lambda name: assert_refused(partial(fs.append, name, "more")), names)
-            assert stage.counts[Event.WRITE_WITHDRAWN_FOR_SPACE] == len(names)
-            assert await each(fs.get, names) == [b""] * len(names)
-
-    play(story)
-
-
-@pytest.mark.parametrize("holders", [1, 2])
-def test_an_abandoned_value_never_takes_the_last_of_a_disk(holders):
-    """It is finished if those who hold it make a majority, and otherwise dropped."""
-
-    async def story(stage):
-        async with stage.client() as fs, stage.session() as session:
-            await fs.create(FILE, "old")
-            await until(lambda: all(replica(node).slot == 1 for node in stage.group))
-            accept = await accept_of_a_put(session, stage.group[0], new := bytes(4000))
-            assert {type(await ask(session, node, accept)) for node in stage.group[:holders]} == {AcceptReply}
-            await leave(1, *stage.group[1:])
-            assert await ask(session, stage.group[2], replace(accept, adopted=True)) == Declined(full=True)
-            await trio.sleep(5)
-            assert await fs.get(FILE) == (new if holders == 2 else b"old")
-            await fs.delete(FILE)
-
-    play(story)
-
-
-@pytest.mark.parametrize("obstacle", ["a rival value", "a holder's death", "a member without the file"])
-def test_a_small_value_that_cannot_be_dropped_is_finished_however_full_the_disks_are(obstacle):
-    async def story(stage):
-        a, b, c = stage.group
-        async with stage.client() as fs, stage.session() as session:
-            if obstacle == "a member without the file":
-                await leave(3, c)
-                await trio.sleep(2)
-            await fs.create(FILE, "old")
-            await until(lambda: replica(a).slot == replica(b).slot == 1)
-            accept = await accept_of_a_put(session, a)
-            assert isinstance(await ask(session, a, accept), AcceptReply)
-            if obstacle == "a rival value":
-                assert isinstance(await ask(session, b, await accept_of_a_put(session, b, b"new", 2)), AcceptReply)
-            elif obstacle == "a holder's death":
-                assert isinstance(await ask(session, b, accept), AcceptReply)
-                await stage.kill(a)
-            await leave(2, b, c, *[a] * (obstacle == "a rival value"))
-            await trio.sleep(5)
-            assert await fs.get(FILE) == b"new"
-            assert [info.name async for info in fs.list("")] == [FILE]
-            await fs.delete(FILE)
-
-    play(story)
-
-
-def test_a_delete_on_full_disks_does_not_wait_a_round_for_a_silent_member():
-    async def story(stage):
-        a, b, c = stage.group
-        async with stage.client() as fs, stage.session() as session:
-            await fs.create(FILE, "old")
-            await leave(10, b, c)
-            await assert_refused(partial(fs.create, "other", "x"))
-            await trio.sleep(2)
-            with stage.cut_off("u1", [c]), stage.cut_off(a.name, [c]), stage.cut_off(b.name, [c]):
-                accept = replace(await accept_of_a_put(session, a), adopted=True)
-                assert [type(await ask(session, node, accept)) for node in (a, b)] == [AcceptReply] * 2
-                with trio.fail_after(AT_ONCE):
-                    await fs.delete(FILE)
-
-    play(story)
-
-
 def test_full_disks_are_announced_can_be_emptied_and_then_take_writes_again():
     async def story(stage):
         async with stage.client() as fs:
@@ -262,23 +111,6 @@ def test_a_delete_is_not_refused_for_the_write_that_shares_its_batch():
                     await trio.sleep(1e-6)
                 await assert_refused(partial(fs.create, FILE, "new"))
             assert [it async for it in fs.list("")] == []
-
-    play(story)
-
-
-def test_a_value_that_may_be_chosen_is_finished_on_full_disks():
-    async def story(stage):
-        a, b, c = stage.group
-        async with stage.client() as fs, stage.session() as session:
-            await fs.create(FILE, "old")
-            await until(lambda: all(replica(node).slot == 1 for node in stage.group))
-            accept = await accept_of_a_put(session, a)
-            assert [type(await ask(session, node, accept)) for node in (a, b)] == [AcceptReply] * 2
-            await stage.kill(a)
-            await leave(3, b, c)
-            assert await ask(session, c, accept) == Declined(full=True)
-            assert await fs.get(FILE) == b"new"
-            await fs.delete(FILE)
 
     play(story)
 

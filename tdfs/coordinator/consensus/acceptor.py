@@ -109,14 +109,14 @@ class AcceptorService:
         return batch_grows(decode_batch(value)) or self._no_room_for_a_row(name)
 
     def _must_decline(self, name: str, request: Accept) -> bool:
-        """Whether there is no room for the value. An adopted one may use most of the reserve, but never all of it."""
-        value, accepted = request.proposal.value, self._replicas[name].acceptor.accepted
-        if not self._no_room_for(name, value):
+        """Whether there is no room for the value. If its proposer insists, it may use most of the reserve."""
+        value = request.proposal.value
+        if not self._no_room_for(name, value) or self._replicas[name].holds(value):
             return False
-        if not request.adopted:
+        if not request.insists:
             return True
-        cheap = len(value) <= limits.SMALL_VALUE_BYTES or (accepted is not None and accepted.value == value)
-        return not (cheap or self._quota.admits(limits.VALUE_COPIES * len(value), Claim.ADOPTED))
+        size = len(value)
+        return size > limits.SMALL_VALUE_BYTES and not self._quota.admits(limits.VALUE_COPIES * size, Claim.ADOPTED)
 
     def _no_room_for_a_row(self, name: str) -> bool:
         """Whether the disk has no room for a new file's row. Even a promise leaves a row for ever."""

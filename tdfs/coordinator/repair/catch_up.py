@@ -138,6 +138,8 @@ class CatchUp:
                 after = self._slot()
                 reply = await self._ask(Fetch(after), Slots)
                 goal = reply.highest_learned if goal is None else min(goal, reply.highest_learned)
+                if self._slot() < goal:
+                    self._replicas.release_room(self._name)
                 if reply.slots and reply.slots[0].chosen.slot == after + 1:
                     self._host.counts[Event.SLOTS_FETCHED] += 1
                     for learned in reply.slots:
@@ -232,9 +234,8 @@ class CatchUp:
 
     async def _install(self, learned: Learned) -> None:
         if learned.chosen.slot > self._slot():
-            batch, replica = decode_batch(learned.value), self._replicas[self._name]
-            here = replica.acceptor.accepted is not None and replica.acceptor.accepted.value == learned.value
-            if not here and (batch_grows(batch) or not self._replicas.knows(self._name)):
+            batch, held = decode_batch(learned.value), self._replicas[self._name].holds(learned.value)
+            if not held and (batch_grows(batch) or not self._replicas.knows(self._name)):
                 self._need(limits.VALUE_COPIES * len(learned.value))
             if chunks := chunks_in_batch(batch):
                 await self._obtain(chunks)

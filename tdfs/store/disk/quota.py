@@ -77,7 +77,7 @@ class Claim(Enum):
     NEW = 1.0
     CATCHING_UP = 2 / 3  # Equal disks never fill at quite the same moment, and should still end up alike.
     URGENT = 1 / 3  # A call or a move waits for it. The rest is the floor.
-    ADOPTED = 1 / 6  # The value may be chosen already, and its file takes no delete until the slot is finished.
+    ADOPTED = 1 / 6  # A proposer insists on the value, since its file takes no delete until the slot is finished.
 
 
 class Quota:

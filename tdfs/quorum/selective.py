@@ -1,0 +1,58 @@
+"""The prepare of a proposer that knows of full disks, and so would rather adopt no value."""
+
+from functools import partial
+
+from tdfs.net.group import Group
+from tdfs.net.link import Link
+from tdfs.net.messages import Reply
+from tdfs.net.peers import Peers
+from tdfs.net.round import Round
+from tdfs.paxos import Prepare, Promise
+from tdfs.quorum.replies import Replies
+
+_MOST_DOUBLINGS = 4  # By then the wait is longer than a round, which ends it anyway.
+
+
+class SelectivePrepare:
+    """Counts last the promises that carry an accepted value.
+
+    That is safe, because any majority of promises will do, and a promise that is counted late might as well have
+    arrived late. A value that only a minority had room for is then dropped, and not adopted and forced on the others.
+    """
+
+    def __init__(self, peers: Peers, group: Group, replies: Replies, failures: int) -> None:
+        """Each of the earlier `failures` for lack of room doubles the wait, since the better majority may be slow."""
+        self._peers = peers
+        self._group = group
+        self._patience = group.timing.silence * 2 ** min(failures, _MOST_DOUBLINGS)
+        self._replies = replies
+        self._deferring = True
+        self._deferred: list[tuple[Link, Promise]] = []
+
+    def send(self, round: Round, request: Prepare) -> None:
+        """Start the round, which must have been made with this object's `tally`."""
+        round.send(self._group.links, request)
+        self._peers.timers.at(self._peers.now() + self._patience, partial(self._stop_waiting, round))
+
+    def tally(self, link: Link, reply: Reply) -> bool:
+        """Take one reply. Return whether the round is over."""
+        if self._deferring and isinstance(reply, Promise) and reply.accepted:
+            self._deferred.append((link, reply))
+            return False
+        return self._replies.tally(link, reply) or (self._replies.rival is not None and self.count_deferred())
+
+    def count_deferred(self) -> bool:
+        """Count the promises that were put off, and put off no more. Return whether they have ended the round.
+
+        Call it when the round is over, at the latest. Any later call does nothing.
+        """
+        deferred, self._deferred, self._deferring = self._deferred, [], False
+        over = False
+        for link, promise in deferred:
+            over |= self._replies.tally(link, promise)
+        return over
+
+    def _stop_waiting(self, round: Round) -> None:
+        """Make do with the promises that have come, since the members that have not answered by now seem to be gone."""
+        if self.count_deferred():
+            round.wake()
