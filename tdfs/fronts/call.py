@@ -47,11 +47,12 @@ class Call:
     methods may run only on the client's thread, or on any thread once that one has ended.
     """
 
-    __slots__ = ("_answer", "_asking", "_cancelled", "_over", "_scope", "_work", "post")
+    __slots__ = ("_answer", "_asking", "_cancelled", "_over", "_scope", "_work", "only_waits", "post")
 
     def __init__(self, work: Work[object], post: Callable[[Message], object]) -> None:
         self._work = work
         self.post = post
+        self.only_waits = False  # The work sets this if a closing client would leave nothing of it in doubt.
         self._scope: trio.CancelScope | None = None
         self._cancelled = False
         self._asking: trio.Event | None = None
@@ -65,7 +66,7 @@ class Call:
             value = None if self._cancelled else await self._work(self)
         except trio.Cancelled:
             # A caller that has cancelled wants only to know that the call is over. Otherwise the client is closing.
-            closed = closed_during_call() if self._asking is None else Closed()
+            closed = closed_during_call() if self._asking is None and not self.only_waits else Closed()
             self.end(outcome.Value(None) if self._cancelled else outcome.Error(closed))
             raise
         except BaseException as error:

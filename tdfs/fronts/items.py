@@ -75,8 +75,14 @@ def rows(source: Callable[[], AsyncIterator[T]]) -> Prefetcher[T]:
     return Prefetcher(source, spare, shielded=True)
 
 
+class _Changes(Prefetcher[Change]):
+    async def fill(self, call: Call) -> bool:
+        call.only_waits = True  # Closing the client ends a listener, and is no error.
+        return await super().fill(call)
+
+
 def changes(listener: Listener) -> Prefetcher[Change]:
-    return Prefetcher(lambda: listener, lambda: len(listener._changes), shielded=False)
+    return _Changes(lambda: listener, lambda: len(listener._changes), shielded=False)
 
 
 def pieces(stream: Stream) -> Prefetcher[bytes]:

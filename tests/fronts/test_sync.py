@@ -10,6 +10,7 @@ import pytest
 import trio
 
 import tdfs
+from tdfs.client.listening.listener import Listener
 from tests.real.harness import eventually, run
 
 
@@ -65,6 +66,26 @@ def test_closing_ends_another_threads_listener(name):
             listening.wait()
         assert heard.result() == []
     fs.close()
+
+
+def test_closing_ends_a_listener_whose_wait_outlasts_the_session(name, monkeypatch):
+    """A wait that begins in the last moments of the session has no time to notice its end."""
+
+    async def wait_unaware(listener):
+        waiting.set()
+        await trio.sleep_forever()
+
+    def listen():
+        with fs.listen(name) as changes:
+            return list(changes)
+
+    waiting = threading.Event()
+    monkeypatch.setattr(Listener, "__anext__", wait_unaware)
+    with ThreadPoolExecutor(1) as thread:
+        with tdfs.sync.connect() as fs:
+            heard = thread.submit(listen)
+            waiting.wait()
+        assert heard.result() == []
 
 
 def test_a_stage_that_outlives_its_client_fails(other, name):
