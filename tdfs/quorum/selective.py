@@ -21,16 +21,21 @@ class SelectivePrepare:
     """
 
     def __init__(self, peers: Peers, group: Group, replies: Replies, failures: int) -> None:
-        """Each of the earlier `failures` for lack of room doubles the wait, since the better majority may be slow."""
+        """Each of the earlier `failures` for lack of room doubles the wait, since the better majority may be slow.
+
+        That holds only while the group seems full, because a long prepare is likely to be overtaken by a rival's.
+        """
         self._peers = peers
         self._group = group
-        self._patience = group.timing.silence * 2 ** min(failures, _MOST_DOUBLINGS)
+        doublings = min(failures, _MOST_DOUBLINGS) if group.seems_full() else 0
+        self._patience = group.timing.silence * 2**doublings
         self._replies = replies
         self._deferring = True
         self._deferred: list[tuple[Link, Promise]] = []
 
     def send(self, round: Round, request: Prepare) -> None:
         """Start the round, which must have been made with this object's `tally`."""
+        self._peers.ping([link for link in self._group.links if link.full])  # The replies show when they have room.
         round.send(self._group.links, request)
         self._peers.timers.at(self._peers.now() + self._patience, partial(self._stop_waiting, round))
 

@@ -130,9 +130,10 @@ class Replica:
         """Whether more than a row would be freed if the file turned out to be deleted."""
         return bool(self.state.stat.size or self.state.voted or self.acceptor.accepted)
 
-    def holds(self, value: bytes) -> bool:
-        """Whether this is the accepted value, for which room has been kept already."""
-        return self.acceptor.accepted is not None and self.acceptor.accepted.value == value
+    def holds(self, slot: int, value: bytes) -> bool:
+        """Whether the value is accepted here for that slot, so that room has been kept for it already."""
+        accepted = self.acceptor.accepted
+        return accepted is not None and slot == self.slot + 1 and accepted.value == value
 
     def state_if_chosen(self) -> FileState | None:
         """Return the state that the accepted value leads to, if that is at hand."""

@@ -1,5 +1,6 @@
 """Values that some acceptors hold and others have no room for: which are finished, and which are dropped."""
 
+import dataclasses
 import itertools
 import os
 from contextlib import suppress
@@ -17,9 +18,10 @@ from tdfs.contents.extents import Extent
 from tdfs.entries import LogRequest, Role, Write
 from tdfs.limits import KIB, MIB
 from tdfs.net.messages import AcceptReply, Declined
-from tdfs.paxos import Accept, Ballot, Prepare, Proposal
+from tdfs.paxos import Accept, Ballot, Chosen, Prepare, Proposal
 from tdfs.runtime.events import Event
 from tdfs.runtime.tasks import background, each
+from tests.sim import engine
 from tests.sim import stage as staging
 from tests.sim.small_disks import AT_ONCE, assert_refused, leave, make_room, play
 from tests.sim.stage import FILE, ask, kept_versions, replica, until
@@ -235,3 +237,46 @@ def test_the_room_kept_for_a_value_that_has_lost_does_not_keep_out_the_winner(tr
 
     with patch.dict(staging.LIMITS, CHUNK_BYTES=MIB, READ_BYTES=MIB):
         play(story)
+
+
+@pytest.mark.parametrize(("sync_time", "readers"), [(0.3, 4), (0.6, 12)])
+def test_proposers_that_have_long_lacked_room_do_not_duel_once_it_is_back(sync_time, readers):
+    async def read(stage, number):
+        async with stage.client(process=engine.Process(f"r{number}")) as fs:
+            await trio.sleep(0.37 * number)
+            while True:
+                with suppress(tdfs.Unavailable):
+                    return await fs.get(FILE)
+
+    async def story(stage):
+        a, b, c = stage.group
+        async with stage.client() as fs, stage.session() as session:
+            await create_everywhere(stage, fs)
+            await ask(session, a, await accept_of_a_put(session, [a, b], bytes(4000)))
+            await ask(session, b, await accept_of_a_put(session, [b, c], bytes(4001), 2))
+            c.process.sync_time = sync_time
+            await leave(1, a, b, c)
+            with trio.fail_after(12 + 4):
+                async with trio.open_nursery() as nursery:
+                    for number in range(readers):
+                        nursery.start_soon(read, stage, number)
+                    await trio.sleep(12)
+                    assert len(nursery.child_tasks) == readers
+                    make_room(a, b, c)
+
+    with patch.object(staging, "TIMING", dataclasses.replace(staging.TIMING, fresh_slot=30, forget_senders=120)):
+        play(story)
+
+
+def test_holding_a_value_makes_no_room_for_it_in_a_second_slot():
+    async def story(stage):
+        a, b, _ = stage.group
+        async with stage.client() as fs, stage.session() as session:
+            await create_everywhere(stage, fs)
+            accept = await accept_of_a_put(session, [a, b], bytes(MIB))
+            assert [type(await ask(session, node, accept)) for node in (a, b)] == [AcceptReply] * 2
+            await leave(0, b)
+            again = replace(accept, after=Chosen(accept.slot, accept.proposal.ballot))
+            assert await ask(session, b, again) == Declined(full=True)
+
+    play(story)

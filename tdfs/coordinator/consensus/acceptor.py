@@ -111,7 +111,7 @@ class AcceptorService:
     def _must_decline(self, name: str, request: Accept) -> bool:
         """Whether there is no room for the value. If its proposer insists, it may use most of the reserve."""
         value = request.proposal.value
-        if not self._no_room_for(name, value) or self._replicas[name].holds(value):
+        if not self._no_room_for(name, value) or self._replicas[name].holds(request.slot, value):
             return False
         if not request.insists:
             return True

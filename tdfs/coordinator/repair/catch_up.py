@@ -234,7 +234,8 @@ class CatchUp:
 
     async def _install(self, learned: Learned) -> None:
         if learned.chosen.slot > self._slot():
-            batch, held = decode_batch(learned.value), self._replicas[self._name].holds(learned.value)
+            batch = decode_batch(learned.value)
+            held = self._replicas[self._name].holds(learned.chosen.slot, learned.value)
             if not held and (batch_grows(batch) or not self._replicas.knows(self._name)):
                 self._need(limits.VALUE_COPIES * len(learned.value))
             if chunks := chunks_in_batch(batch):
