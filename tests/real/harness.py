@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,9 +16,12 @@ import trio
 
 import tdfs
 from tdfs.admin.local_cluster import LOOPBACK, LocalCluster
-from tdfs.cluster.address import Address
+from tdfs.client.api import Client
+from tdfs.client.session import open_session
+from tdfs.cluster.address import Address, parse_addresses
 from tdfs.cluster.config import ClusterConfig, InitialMember, Settings, format_config
 from tdfs.limits import Timing
+from tdfs.runtime.host import Host, Tcp
 
 ROOT = Path(__file__).parents[2]
 TDFS = str(Path(sys.executable).with_name("tdfs"))
@@ -162,6 +165,12 @@ def _words(command):
     return [word if isinstance(word, bytes) else str(word) for word in command]
 
 
+@asynccontextmanager
+async def _client_on(host, seeds, timeout):
+    async with open_session(host, parse_addresses(seeds), timeout) as session:
+        yield Client(session)
+
+
 class Cluster(LocalCluster):
     """Coordinators c1, c2... and twopc nodes twopc1, twopc2... `start` and `stop` are those of `LocalCluster`.
 
@@ -188,7 +197,11 @@ class Cluster(LocalCluster):
     def address(self, name):
         return self.config.initial_member(name).address
 
-    def connect(self, timeout=PATIENCE):
+    def connect(self, timeout=PATIENCE, network=None):
+        """Return a client that renews its pins in time, even if the nodes have been given a short `pin_ttl`."""
+        if network or "pin_ttl" in self.timing:
+            timing = Timing(pin_ttl=Timing(**self.timing).pin_ttl)
+            return _client_on(Host(network or Tcp(), timing=timing), self.seeds, timeout)
         return tdfs.connect(self.seeds, timeout=timeout)
 
     def tdfs(self, *arguments, timeout=PATIENCE, **options):

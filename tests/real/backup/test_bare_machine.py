@@ -6,7 +6,7 @@ import pytest
 
 from tests.real.backup.tools import SINGLE, contents_of_backup
 from tests.real.faults.tools import logged, run_under
-from tests.real.files.tools import HASTY, compacted, connect, noise
+from tests.real.files.tools import HASTY, compacted, noise
 from tests.real.harness import TDFS, run
 
 # In a mount namespace of its own, the command finds every temporary directory read-only, all but its first argument.
@@ -40,7 +40,7 @@ async def test_a_coordinator_trims_and_is_backed_up(new_cluster, tmp_path, tempo
     wrapper = shut_in if temporary == "read-only" else lambda path: []
     run_under(cluster, "c1", *wrapper(data))
     cluster.restart("c1")
-    async with connect(cluster) as fs:
+    async with cluster.connect() as fs:
         for number in range(40):
             last = await fs.append("log", noise(number, 20_000), create=True)
         await fs.get("log", version=last.version)

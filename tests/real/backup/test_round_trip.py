@@ -13,7 +13,7 @@ from tdfs.limits import MIB, PAGE_ROWS, RESTORE_GAP, Timing
 from tdfs.runtime.host import Host
 from tdfs.runtime.tasks import background, each
 from tests.real.backup.tools import SINGLE, contents, contents_of_backup, empty, restored, save, session_of
-from tests.real.files.tools import HASTY, compacted, connect, noise
+from tests.real.files.tools import HASTY, compacted, noise
 from tests.real.harness import eventually_async
 
 
@@ -115,7 +115,7 @@ async def test_transfers_are_whole_in_a_backup_that_outlasts_the_retention(new_c
             await eventually_async(lambda: len(done) >= wanted)
         parts.append(data)
 
-    async with connect(cluster) as fs, background() as nursery:
+    async with cluster.connect() as fs, background() as nursery:
         await each(lambda name: fs.create(name, "100"), accounts)
         await fs.create("z/large", large := noise(2, 2 * MIB))
         old = await fs.create("old")

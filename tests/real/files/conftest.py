@@ -54,5 +54,5 @@ def wide(_wide):
 
 @pytest.fixture
 def forgetful(_forgetful):
-    """It keeps no history. Connect with `tools.connect`, whose heartbeats suit its short pins."""
+    """It keeps no history."""
     yield from lend(_forgetful)

@@ -9,7 +9,7 @@ import tdfs
 from tdfs.limits import CHUNK_BYTES, CHUNKS_AT_ONCE, MIB
 from tdfs.net.messages import ReadAt, ReadAtReply
 from tests.real import clients
-from tests.real.files.tools import chunks_on_disk, compacted, connect, names, noise
+from tests.real.files.tools import chunks_on_disk, compacted, names, noise
 from tests.real.harness import TDFS, eventually_async, hurry
 from tests.real.inspection import inspect
 
@@ -24,7 +24,7 @@ async def test_a_slow_reader_stage_and_transaction_keep_their_chunks_while_other
     read, staged_data, buffered, decoy = (
         noise(f"{name}{n}", size) for n, size in enumerate([BEYOND_READ_AHEAD, 2 * MIB, MIB, MIB])
     )
-    async with connect(forgetful) as fs, connect(forgetful) as other:
+    async with forgetful.connect() as fs, forgetful.connect() as other:
         await other.create(name, read)
         async with fs.stream(name) as stream, fs.stage(f"{name}.s", create=True) as staged, fs.transaction() as tx:
             first = await anext(stream)
@@ -42,12 +42,12 @@ async def test_a_slow_reader_stage_and_transaction_keep_their_chunks_while_other
 
 async def test_a_chunk_stays_while_another_file_has_it(forgetful, name):
     shared, own = noise(name, MIB), noise(f"{name}.own", MIB)
-    async with connect(forgetful) as fs:
+    async with forgetful.connect() as fs:
         await fs.create(f"{name}/a", shared + own)
         await fs.rename(f"{name}/a", f"{name}/b")
         await fs.truncate(f"{name}/b", MIB)
         await collected(forgetful, own)
-    async with connect(forgetful) as fs:
+    async with forgetful.connect() as fs:
         assert await fs.get(f"{name}/b") == shared
 
 
@@ -58,13 +58,13 @@ async def test_a_stage_whose_client_is_killed_shows_nothing_and_leaves_no_chunk(
     await eventually_async(lambda: chunks_on_disk(forgetful, data))
     client.finish(signal.SIGKILL)
     await collected(forgetful, data)
-    async with connect(forgetful) as fs:
+    async with forgetful.connect() as fs:
         assert await names(fs, name) == []
 
 
 async def test_transfers_whose_heartbeats_stop_fail_cleanly(forgetful, name):
     read, written = noise(name, BEYOND_READ_AHEAD), noise(f"{name}.new", 2 * MIB)
-    async with connect(forgetful) as fs, connect(forgetful) as other:
+    async with forgetful.connect() as fs, forgetful.connect() as other:
         await other.create(name, read)
         async with fs.stream(name) as stream, fs.stage(name) as staged:
             await staged.write(0, written)
@@ -86,7 +86,7 @@ async def test_transfers_whose_heartbeats_stop_fail_cleanly(forgetful, name):
 
 async def test_a_coordinator_that_was_away_catches_up_from_a_snapshot_and_revives_nothing(forgetful, name):
     kept, deleted, data = f"{name}/kept", f"{name}/deleted", noise(name, 2 * MIB)
-    async with connect(forgetful) as fs, inspect(forgetful) as inspector:
+    async with forgetful.connect() as fs, inspect(forgetful) as inspector:
         await fs.create(deleted, "x")
         await eventually_async(lambda: inspector.has_learned("c3", deleted, 1))
         forgetful.kill("c3")
@@ -99,7 +99,7 @@ async def test_a_coordinator_that_was_away_catches_up_from_a_snapshot_and_revive
         await eventually_async(lambda: inspector.has_learned("c3", deleted, 2))
         assert len(chunks_on_disk(forgetful, data, ["c3"])) == 2
     forgetful.kill("c1")
-    async with connect(forgetful) as fs:
+    async with forgetful.connect() as fs:
         assert await names(fs, f"{name}/") == ["kept"]
         assert await fs.append(kept, "x", key="k") == first
         assert await fs.get(kept) == data
@@ -114,7 +114,7 @@ async def compacted_on_the_others(inspector, *files):
 
 
 async def test_a_prefix_listener_that_fell_behind_hears_the_delete_or_is_told_that_it_cannot(forgetful, spawn, name):
-    async with connect(forgetful) as fs:
+    async with forgetful.connect() as fs:
         await fs.create(f"{name}/f", "x")
         listener = spawn(TDFS, "--connect", forgetful.seeds, "listen", "--prefix", f"{name}/", "--initial")
         await eventually_async(lambda: listener.out)

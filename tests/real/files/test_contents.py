@@ -7,7 +7,7 @@ import trio
 
 import tdfs
 from tdfs.limits import CHUNK_BYTES, CHUNKS_AT_ONCE, INLINE_BYTES, KIB, MIB
-from tests.real.files.tools import Meter, connect, noise
+from tests.real.files.tools import Meter, noise
 from tests.real.harness import PATIENCE
 
 
@@ -55,7 +55,7 @@ async def test_edits_and_ranged_reads_agree_with_a_local_file(scope, fs, other, 
 async def test_a_call_moves_about_the_bytes_that_it_touches(cluster, fs, name):
     data, meter = noise(name, 3 * MIB), Meter()
     await fs.create(name, data)
-    async with connect(cluster, meter) as metered:
+    async with cluster.connect(network=meter) as metered:
         assert await metered.get(name, offset=MIB - 50, length=100) == data[MIB - 50 : MIB + 50]
         await metered.write(name, 2 * MIB, "middle")
         await metered.append(name, "end")

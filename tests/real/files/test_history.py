@@ -8,7 +8,7 @@ import trio
 
 import tdfs
 from tdfs.limits import MIB
-from tests.real.files.tools import HASTY, compacted, connect, noise, take
+from tests.real.files.tools import HASTY, compacted, noise, take
 from tests.real.harness import eventually_async
 
 
@@ -50,7 +50,7 @@ def test_the_command_line_and_the_shell_show_history(cli, script, name):
 
 
 async def test_a_version_beyond_the_retention_is_compacted_and_so_is_a_listener_from_there(forgetful, name):
-    async with connect(forgetful) as fs:
+    async with forgetful.connect() as fs:
         await fs.create(name, "one")
         await fs.delete(name)
         await fs.create(name, "three")
@@ -68,7 +68,7 @@ async def test_a_version_beyond_the_retention_is_compacted_and_so_is_a_listener_
 
 async def test_a_busy_file_drops_young_versions_but_keeps_the_configured_number(new_cluster):
     cluster = new_cluster(coordinators=1, per_file=1, twopc=0, retained_versions=3, timing=HASTY)
-    async with connect(cluster) as fs:
+    async with cluster.connect() as fs:
         versions = count(1)
 
         async def write_and_find_the_oldest_gone():

@@ -7,7 +7,7 @@ import pytest
 import tdfs
 from tdfs import limits
 from tdfs.runtime.tasks import each
-from tests.real.files.tools import HASTY, compacted, connect, noise
+from tests.real.files.tools import HASTY, compacted, noise
 from tests.real.harness import eventually_async
 from tests.real.inspection import inspect
 
@@ -67,12 +67,12 @@ async def test_a_key_outlives_its_file(fs, other, name, removal):
 
 
 async def test_a_key_outlives_its_entry_and_a_restart_of_every_coordinator(forgetful, name):
-    async with connect(forgetful) as fs:
+    async with forgetful.connect() as fs:
         first = await fs.append(name, "x", key="k", create=True)
         await fs.put(name, "replaced")
         await compacted(fs, name, first.version)
     forgetful.restart(*forgetful.coordinators)
-    async with connect(forgetful) as fs:
+    async with forgetful.connect() as fs:
         assert await fs.append(name, "x", key="k") == first
         assert await fs.get(name) == b"replaced"
 
@@ -80,7 +80,7 @@ async def test_a_key_outlives_its_entry_and_a_restart_of_every_coordinator(forge
 async def test_a_key_expires_by_a_log_entry_after_at_least_a_day(new_cluster):
     assert limits.Timing().forget_keys >= 24 * 3600
     cluster = new_cluster(coordinators=1, per_file=1, twopc=0, timing=HASTY | {"forget_keys": 0.5})
-    async with connect(cluster) as fs, inspect(cluster) as inspector:
+    async with cluster.connect() as fs, inspect(cluster) as inspector:
         await fs.append("f", "x", key="k", create=True)
 
         async def applies_again():

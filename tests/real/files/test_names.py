@@ -10,7 +10,7 @@ import tdfs
 from tdfs import limits
 from tdfs.limits import KIB, MIB
 from tdfs.runtime.tasks import background, each
-from tests.real.files.tools import Meter, connect, name_in, names, noise, take
+from tests.real.files.tools import Meter, name_in, names, noise, take
 from tests.real.harness import PATIENCE, TDFS
 from tests.real.inspection import inspect
 
@@ -45,7 +45,7 @@ async def test_a_transaction_swaps_two_files_with_its_own_edits(fs, other, name)
 
 async def test_a_rename_to_another_group_moves_the_chunks_but_not_through_the_client(wide, name):
     data, meter = noise(name, 3 * MIB), Meter()
-    async with wide.connect() as fs, connect(wide, meter) as metered, inspect(wide) as inspector:
+    async with wide.connect() as fs, wide.connect(network=meter) as metered, inspect(wide) as inspector:
         old_group = set(inspector.group(name))
         new_name = name_in(inspector, name, lambda group: len(group & old_group) == 1)
         await fs.create(name, data)

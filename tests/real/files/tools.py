@@ -1,6 +1,5 @@
 """What the tests of files share."""
 
-from contextlib import asynccontextmanager
 from itertools import count
 from random import Random
 
@@ -8,13 +7,11 @@ import pytest
 import trio
 
 import tdfs
-from tdfs.client.api import Client
-from tdfs.client.session import open_session
 from tdfs.contents.extents import chunk_id
-from tdfs.limits import CHUNK_BYTES, Timing
+from tdfs.limits import CHUNK_BYTES
 from tdfs.net.asking import ask_one
 from tdfs.net.messages import Gone, ReadAt
-from tdfs.runtime.host import Host, Tcp
+from tdfs.runtime.host import Tcp
 from tests.real.harness import PATIENCE, eventually_async
 
 # Old versions and unused chunks go within seconds. A pin still outlasts the pauses of a busy machine.
@@ -102,11 +99,3 @@ class Metered(trio.abc.Stream):
 
     async def aclose(self):
         await self._stream.aclose()
-
-
-@asynccontextmanager
-async def connect(cluster, network=None):
-    """A client that keeps the cluster's own timing."""
-    host = Host(network=network or Tcp(), timing=Timing(**cluster.timing))
-    async with open_session(host, cluster.addresses, PATIENCE) as session:
-        yield Client(session)

@@ -56,7 +56,7 @@ async def test_clients_that_knew_only_the_initial_members_outlive_them(elastic):
 
 
 async def test_a_newcomer_takes_its_share_and_the_others_drop_it(elastic):
-    cluster = elastic(timing={"pin_ttl": 0.5})
+    cluster = elastic(timing={"pin_ttl": 3})
     async with cluster.connect() as fs:
         contents = await fill(fs)
     before = await cluster.settled(*INITIAL_MEMBERS)
