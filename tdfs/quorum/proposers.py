@@ -24,7 +24,7 @@ from tdfs.quorum.gathering import Gathering
 from tdfs.quorum.notices import Notices
 from tdfs.quorum.pending import PendingRequest
 from tdfs.quorum.replies import Replies
-from tdfs.quorum.selective import SelectivePrepare
+from tdfs.quorum.selective import SelectivePrepare, longest_pause
 from tdfs.runtime.events import Event
 from tdfs.runtime.host import Host
 from tdfs.runtime.tasks import Signal
@@ -402,6 +402,9 @@ class FileProposer:
         if duel:
             self._duel_at = now
             longest = timing.backoff * 2 ** min(self._losses, _MOST_DOUBLINGS)
+            if self._no_room and self.group.seems_full():
+                # The host's waits do not grow with the round trips, so this stays below a call's default timeout.
+                longest = max(longest, longest_pause(self._host.timing, self._no_room))
             self._paused_until = now + self._host.random.uniform(0, longest)
         if duel or rival.round > self._ballots.current_round():
             self._host.counts[Event.PROPOSERS_COLLIDED] += 1

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from tdfs.entries import batch_grows, chunks_in_batch, decode_batch
+from tdfs.limits import Timing
 from tdfs.net.group import Group
 from tdfs.net.link import Link
 from tdfs.net.messages import Reply
@@ -11,10 +13,25 @@ from tdfs.paxos import Prepare, Promise
 from tdfs.quorum.replies import Replies
 
 _MOST_DOUBLINGS = 4  # By then the wait is longer than a round, which ends it anyway.
+_PAUSE_PER_WAIT = (
+    4  # With half of this, a dozen rivals took up to three times as long to settle a slot in the simulator.
+)
+
+
+def longest_pause(timing: Timing, failures: int) -> float:
+    """How long a proposer may pause after a duel that it has lost on full disks.
+
+    The pause grows as the prepares do, or rivals would overtake each other's for ever.
+    """
+    return _PAUSE_PER_WAIT * _patience(timing, failures)
+
+
+def _patience(timing: Timing, failures: int) -> float:
+    return timing.silence * (1 << min(failures, _MOST_DOUBLINGS))
 
 
 class SelectivePrepare:
-    """Counts last the promises that carry an accepted value.
+    """Counts last the promises that carry an accepted value, and the very last those whose values need the most room.
 
     That is safe, because any majority of promises will do, and a promise that is counted late might as well have
     arrived late. A value that only a minority had room for is then dropped, and not adopted and forced on the others.
@@ -27,8 +44,7 @@ class SelectivePrepare:
         """
         self._peers = peers
         self._group = group
-        doublings = min(failures, _MOST_DOUBLINGS) if group.seems_full() else 0
-        self._patience = group.timing.silence * 2**doublings
+        self._patience = _patience(group.timing, failures if group.seems_full() else 0)
         self._replies = replies
         self._deferring = True
         self._deferred: list[tuple[Link, Promise]] = []
@@ -53,7 +69,7 @@ class SelectivePrepare:
         """
         deferred, self._deferred, self._deferring = self._deferred, [], False
         over = False
-        for link, promise in deferred:
+        for link, promise in sorted(deferred, key=lambda pair: _cost(pair[1])):
             over |= self._replies.tally(link, promise)
         return over
 
@@ -61,3 +77,13 @@ class SelectivePrepare:
         """Make do with the promises that have come, since the members that have not answered by now seem to be gone."""
         if self.count_deferred():
             round.wake()
+
+
+def _cost(promise: Promise) -> tuple[int, bool, int, int]:
+    """Rank a promise by how hard its value would be to finish on full disks.
+
+    A member that lags comes first, because its value is for a slot that is already decided, and is not adopted.
+    """
+    assert promise.accepted
+    batch = decode_batch(value := promise.accepted.value)
+    return promise.learned.slot, batch_grows(batch), len(chunks_in_batch(batch)), len(value)

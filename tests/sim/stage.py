@@ -135,8 +135,8 @@ def kept_versions(node):
     return [stat.version for stat in history.stats_after(node.parts.replicas.tables, replica(node), 0)[0]]
 
 
-def play(story, settings, spares=0, twopc=0):
-    random, clock = Random(0), engine.Clock()
+def play(story, settings, spares=0, twopc=0, seed=0):
+    random, clock = Random(seed), engine.Clock()
     shape = {"coordinators": 3, "per_file": 3, "spares": spares, "twopc": 0, "clients": 0}
     scenario = replace(draw(random), **shape, settings=settings, timing=TIMING, network_faults=NetworkFaults())
 

@@ -26,10 +26,13 @@ from tests.sim import stage as staging
 from tests.sim.small_disks import AT_ONCE, assert_refused, leave, make_room, play
 from tests.sim.stage import FILE, ask, kept_versions, replica, until
 
+# The stage's files forget a sender after two seconds, which is less than a write takes on a slow disk.
+LONG_MEMORY = dataclasses.replace(staging.TIMING, fresh_slot=30, forget_senders=120)
 
-async def accept_of_a_put(session, majority, data=b"new", proposer=1):
+
+async def accept_of_a_put(session, majority, data=b"new", proposer=1, round=2**61):
     """Get the promises of a majority for a high ballot, and return the `Accept` that its proposer would send."""
-    ballot = Ballot(1, 2**61, proposer)
+    ballot = Ballot(1, round, proposer)
     write = Write(Kind.PUT, len(data), (Extent(0, len(data), data),))
     value = encode([LogRequest(proposer, 1, 1, Role.CLIENT, 0.0, False, (write,))])
     promises = [await ask(session, node, Prepare(ballot)) for node in majority]
@@ -161,8 +164,9 @@ def test_a_value_that_may_be_chosen_is_finished_on_full_disks():
     play(story)
 
 
+@pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize(("sync_time", "timeout"), [(0.3, 10), (0.8, 60)])
-def test_a_value_of_a_minority_is_dropped_though_the_majority_without_it_is_slow(sync_time, timeout):
+def test_a_value_of_a_minority_is_dropped_though_the_majority_without_it_is_slow(sync_time, timeout, seed):
     async def story(stage):
         a, b, c = stage.group
         async with stage.client(timeout) as fs, stage.session() as session:
@@ -173,6 +177,36 @@ def test_a_value_of_a_minority_is_dropped_though_the_majority_without_it_is_slow
             await leave(1, b, c)
             assert await fs.get(FILE) == b"old"
             await fs.delete(FILE)
+
+    with patch.object(staging, "TIMING", LONG_MEMORY):
+        play(story, seed=seed)
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))), ids=str)
+def test_a_value_of_a_minority_is_dropped_though_a_member_that_lags_holds_an_older_one(order):
+    async def story(stage):
+        holder, laggard, full = (stage.group[position] for position in order)
+        async with stage.client() as fs, stage.session() as session:
+            await create_everywhere(stage, fs)
+            with (
+                stage.cut_off(laggard.name, [holder, full]),
+                stage.cut_off(holder.name, [laggard]),
+                stage.cut_off(full.name, [laggard]),
+            ):
+                await ask(session, laggard, await accept_of_a_put(session, [holder, laggard], b"loser"))
+                await leave(1, laggard)
+                winner = await accept_of_a_put(session, [holder, full], b"winner", 2)
+                for node in (holder, full):
+                    await ask(session, node, winner)
+                await until(lambda: replica(holder).slot == replica(full).slot == 2)
+            await trio.sleep(8)
+            accept = await accept_of_a_put(session, [holder, full], bytes(4000), 3, 2**62)
+            assert isinstance(await ask(session, holder, accept), AcceptReply)
+            assert (replica(laggard).slot, replica(laggard).highest) == (1, 2)
+            laggard.process.sync_time = 0.01
+            await leave(1, full)
+            with trio.fail_after(2):
+                assert await fs.get(FILE) == b"winner"
 
     play(story)
 
@@ -239,15 +273,33 @@ def test_the_room_kept_for_a_value_that_has_lost_does_not_keep_out_the_winner(tr
         play(story)
 
 
-@pytest.mark.parametrize(("sync_time", "readers"), [(0.3, 4), (0.6, 12)])
-def test_proposers_that_have_long_lacked_room_do_not_duel_once_it_is_back(sync_time, readers):
-    async def read(stage, number):
-        async with stage.client(process=engine.Process(f"r{number}")) as fs:
-            await trio.sleep(0.37 * number)
-            while True:
-                with suppress(tdfs.Unavailable):
-                    return await fs.get(FILE)
+async def read_until_done(stage, number):
+    async with stage.client(process=engine.Process(f"r{number}")) as fs:
+        await trio.sleep(0.37 * number)
+        while True:
+            with suppress(tdfs.Unavailable):
+                return await fs.get(FILE)
 
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_proposers_that_wait_for_a_slow_member_still_drop_a_value(seed):
+    async def story(stage):
+        a, b, c = stage.group
+        async with stage.client() as fs, stage.session() as session:
+            await create_everywhere(stage, fs)
+            await ask(session, a, await accept_of_a_put(session, [a, b], bytes(4000)))
+            c.process.sync_time = 0.3
+            await leave(1, a, b, c)
+            with trio.fail_after(30):
+                assert await each(partial(read_until_done, stage), range(12)) == [b"old"] * 12
+
+    with patch.object(staging, "TIMING", LONG_MEMORY):
+        play(story, seed=seed)
+
+
+@pytest.mark.parametrize("free_mib", [None, 10], ids=["ample room", "disks that still count as full"])
+@pytest.mark.parametrize(("sync_time", "readers"), [(0.3, 4), (0.3, 12), (0.6, 4), (0.6, 12)])
+def test_proposers_that_have_long_lacked_room_do_not_duel_once_it_is_back(sync_time, readers, free_mib):
     async def story(stage):
         a, b, c = stage.group
         async with stage.client() as fs, stage.session() as session:
@@ -259,12 +311,15 @@ def test_proposers_that_have_long_lacked_room_do_not_duel_once_it_is_back(sync_t
             with trio.fail_after(12 + 4):
                 async with trio.open_nursery() as nursery:
                     for number in range(readers):
-                        nursery.start_soon(read, stage, number)
+                        nursery.start_soon(read_until_done, stage, number)
                     await trio.sleep(12)
                     assert len(nursery.child_tasks) == readers
-                    make_room(a, b, c)
+                    if free_mib is None:
+                        make_room(a, b, c)
+                    else:
+                        await leave(free_mib, a, b, c)
 
-    with patch.object(staging, "TIMING", dataclasses.replace(staging.TIMING, fresh_slot=30, forget_senders=120)):
+    with patch.object(staging, "TIMING", LONG_MEMORY):
         play(story)
 
 
