@@ -24,7 +24,7 @@ from tdfs.quorum.gathering import Gathering
 from tdfs.quorum.notices import Notices
 from tdfs.quorum.pending import PendingRequest
 from tdfs.quorum.replies import Replies
-from tdfs.quorum.selective import SelectivePrepare, longest_pause
+from tdfs.quorum.selective import SelectivePrepare, Shortage
 from tdfs.runtime.events import Event
 from tdfs.runtime.host import Host
 from tdfs.runtime.tasks import Signal
@@ -111,7 +111,7 @@ class FileProposer:
         self._fast: PendingRequest | None = None  # The one in the ballot's fast proposal, until it is prepared.
         self._in_round = False
         self._round_over = Signal()
-        self._no_room = 0  # How many `Accept` rounds a full disk has made fail, since the last one that succeeded.
+        self._shortage: Shortage | None = None
         self._timeouts = 0  # Each recent timeout doubles the wait for the next round.
 
         # Contention. None of this matters for safety.
@@ -204,6 +204,11 @@ class FileProposer:
             if now < self._paused_until:
                 await trio.sleep_until(min(self._paused_until, deadline))
                 continue
+            if self._shortage and self.chosen.slot >= self._shortage.slot:
+                self._shortage = None
+            if self._shortage and self._shortage.holds_back(self.group, now, writing=bool(self._queue)):
+                await trio.sleep_until(min(now + self._host.timing.silence, deadline))
+                continue
             if self._gathering and self._queue and self._gathering.holds_back(len(self._queue), now):
                 # The caller that brings the last request runs the round.
                 with trio.move_on_at(min(self._gathering.until, deadline)):
@@ -226,11 +231,11 @@ class FileProposer:
         group = self.group
         proposer = self._next_proposer(group, now)
         accept, batch = proposer.in_flight, self._batch
-        short_of_space = self._no_room or (self._peers.full_links and group.seems_full())
+        short_of_space = self._shortage or (self._peers.full_links and group.seems_full())
         replies = Replies(proposer, group, self.knows_recent_slot(now))
         fast = selective = None
         if short_of_space and not accept:
-            selective = SelectivePrepare(self._peers, group, replies, self._no_room)
+            selective = SelectivePrepare(self._peers, group, replies, self._shortage.failures if self._shortage else 0)
         elif not (accept or proposer.fast):
             fast = self._fast_round(group, replies, now)
         with Round(self._peers, self.name, (fast or selective or replies).tally, group) as round:
@@ -255,8 +260,9 @@ class FileProposer:
                 if self._fast:
                     self._after_fast_round(self._fast, proposer, replies)
 
-        if accept:
-            self._no_room = 0 if replies.succeeded() else self._no_room + bool(replies.full)
+        if accept and replies.full and not replies.succeeded():
+            self._shortage = self._shortage or Shortage(self._peers, accept.slot)
+            self._shortage.failures += 1
         if replies.busy:
             self.mark_busy(group.timing)
         if replies.succeeded():
@@ -402,10 +408,9 @@ class FileProposer:
         if duel:
             self._duel_at = now
             longest = timing.backoff * 2 ** min(self._losses, _MOST_DOUBLINGS)
-            if self._no_room and self.group.seems_full():
-                # The host's waits do not grow with the round trips, so this stays below a call's default timeout.
-                longest = max(longest, longest_pause(self._host.timing, self._no_room))
             self._paused_until = now + self._host.random.uniform(0, longest)
+            if self._shortage and self.group.seems_full():
+                self._shortage.pause(now)
         if duel or rival.round > self._ballots.current_round():
             self._host.counts[Event.PROPOSERS_COLLIDED] += 1
             self.collide()

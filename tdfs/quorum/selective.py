@@ -1,7 +1,9 @@
-"""The prepare of a proposer that knows of full disks, and so would rather adopt no value."""
+"""How a proposer prepares and pauses when it knows of full disks, and so would rather adopt no value."""
 
+import math
 from functools import partial
 
+from tdfs.codec import Malformed
 from tdfs.entries import batch_grows, chunks_in_batch, decode_batch
 from tdfs.limits import Timing
 from tdfs.net.group import Group
@@ -13,21 +15,31 @@ from tdfs.paxos import Prepare, Promise
 from tdfs.quorum.replies import Replies
 
 _MOST_DOUBLINGS = 4  # By then the wait is longer than a round, which ends it anyway.
-_PAUSE_PER_WAIT = (
-    4  # With half of this, a dozen rivals took up to three times as long to settle a slot in the simulator.
-)
+_PAUSE_PER_WAIT = 4  # With half of this, a dozen simulated rivals took up to three times as long to settle a slot.
 
 
-def longest_pause(timing: Timing, failures: int) -> float:
-    """How long a proposer may pause after a duel that it has lost on full disks.
+class Shortage:
+    """A slot that full disks have kept a proposer from finishing. The proposer drops this once the slot is chosen."""
 
-    The pause grows as the prepares do, or rivals would overtake each other's for ever.
-    """
-    return _PAUSE_PER_WAIT * _patience(timing, failures)
+    def __init__(self, peers: Peers, slot: int) -> None:
+        self._peers = peers
+        self._paused_until = -math.inf
+        self.slot = slot
+        self.failures = 0  # How many `Accept` rounds have failed for lack of room.
 
+    def pause(self, now: float) -> None:
+        """Pause after a lost duel. The pause grows as the prepares do, or rivals would overtake each other for ever."""
+        # The host's waits do not grow with the round trips, so the pause stays below a call's default timeout.
+        host = self._peers.host
+        self._paused_until = now + host.random.uniform(0, _PAUSE_PER_WAIT * _patience(host.timing, self.failures))
 
-def _patience(timing: Timing, failures: int) -> float:
-    return timing.silence * (1 << min(failures, _MOST_DOUBLINGS))
+    def holds_back(self, group: Group, now: float, *, writing: bool) -> bool:
+        """Whether the pause goes on. It ends early for a write, which nobody else will make, when room is back."""
+        if now >= self._paused_until or (writing and not group.seems_full()):
+            return False
+        if writing:
+            _ask_for_room(self._peers, group)
+        return True
 
 
 class SelectivePrepare:
@@ -51,7 +63,7 @@ class SelectivePrepare:
 
     def send(self, round: Round, request: Prepare) -> None:
         """Start the round, which must have been made with this object's `tally`."""
-        self._peers.ping([link for link in self._group.links if link.full])  # The replies show when they have room.
+        _ask_for_room(self._peers, self._group)
         round.send(self._group.links, request)
         self._peers.timers.at(self._peers.now() + self._patience, partial(self._stop_waiting, round))
 
@@ -79,11 +91,23 @@ class SelectivePrepare:
             round.wake()
 
 
-def _cost(promise: Promise) -> tuple[int, bool, int, int]:
+def _patience(timing: Timing, failures: int) -> float:
+    return timing.silence * (1 << min(failures, _MOST_DOUBLINGS))
+
+
+def _ask_for_room(peers: Peers, group: Group) -> None:
+    """Ping the members that were full. Their replies show when they have room again."""
+    peers.ping([link for link in group.links if link.full])
+
+
+def _cost(promise: Promise) -> tuple[int, bool, float, int]:
     """Rank a promise by how hard its value would be to finish on full disks.
 
     A member that lags comes first, because its value is for a slot that is already decided, and is not adopted.
     """
     assert promise.accepted
-    batch = decode_batch(value := promise.accepted.value)
+    try:
+        batch = decode_batch(value := promise.accepted.value)
+    except Malformed:  # A later release may have written it. A proposer can finish a value that it cannot read.
+        return promise.learned.slot, True, math.inf, len(value)
     return promise.learned.slot, batch_grows(batch), len(chunks_in_batch(batch)), len(value)

@@ -16,7 +16,7 @@ from tdfs.codec import encode
 from tdfs.contents.edits import Kind
 from tdfs.contents.extents import Extent
 from tdfs.entries import LogRequest, Role, Write
-from tdfs.limits import KIB, MIB
+from tdfs.limits import DEFAULT_TIMEOUT, KIB, MIB
 from tdfs.net.messages import AcceptReply, Declined
 from tdfs.paxos import Accept, Ballot, Chosen, Prepare, Proposal
 from tdfs.runtime.events import Event
@@ -308,7 +308,8 @@ def test_proposers_that_have_long_lacked_room_do_not_duel_once_it_is_back(sync_t
             await ask(session, b, await accept_of_a_put(session, [b, c], bytes(4001), 2))
             c.process.sync_time = sync_time
             await leave(1, a, b, c)
-            with trio.fail_after(12 + 4):
+            # On disks that count as full, the pause after a duel may itself be longer than four seconds.
+            with trio.fail_after(12 + (DEFAULT_TIMEOUT if free_mib else 4)):
                 async with trio.open_nursery() as nursery:
                     for number in range(readers):
                         nursery.start_soon(read_until_done, stage, number)
@@ -321,6 +322,43 @@ def test_proposers_that_have_long_lacked_room_do_not_duel_once_it_is_back(sync_t
 
     with patch.object(staging, "TIMING", LONG_MEMORY):
         play(story)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("end", ["room is back", "the slot is settled"])
+def test_the_long_pauses_of_a_duel_on_full_disks_end_with_their_cause(end, seed):
+    async def read_and_then_write(stage, over, number):
+        async with stage.client(process=engine.Process(f"r{number}")) as fs:
+            with trio.move_on_after(12):
+                await trio.sleep(0.37 * number)
+                while True:
+                    with suppress(tdfs.Unavailable):
+                        await fs.get(FILE)
+            await over.wait()
+            with trio.fail_after(1), suppress(tdfs.NotFound):
+                await fs.delete(FILE)
+
+    async def story(stage):
+        a, b, c = stage.group
+        async with stage.client() as fs, stage.session() as session, trio.open_nursery() as nursery:
+            await create_everywhere(stage, fs)
+            await ask(session, a, await accept_of_a_put(session, [a, b], bytes(4000)))
+            await ask(session, b, await accept_of_a_put(session, [b, c], bytes(4001), 2))
+            await leave(1, a, b, c)
+            over = trio.Event()
+            for number in range(4):
+                nursery.start_soon(read_and_then_write, stage, over, number)
+            await trio.sleep(12)
+            if end == "room is back":
+                make_room(a, b, c)
+            else:
+                await leave(10, a, b, c)
+                await fs.get(FILE)
+                await trio.sleep(20)
+            over.set()
+
+    with patch.object(staging, "TIMING", LONG_MEMORY):
+        play(story, seed=seed)
 
 
 def test_holding_a_value_makes_no_room_for_it_in_a_second_slot():
