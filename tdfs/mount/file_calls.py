@@ -81,6 +81,7 @@ class FileCalls:
         return self._tree.entry(node) + opened
 
     async def _open(self, request: Request, file: File, flags: int) -> bytes:
+        await file.drop_stale_pages()
         if flags & os.O_TRUNC:
             async with file.lock:
                 file.truncate([handle := file.open(flags, request.pid)], 0)

@@ -75,9 +75,21 @@ class Device:
         """
         await trio.to_thread.run_sync(self._invalidate, node, 0, limiter=self._threads, abandon_on_cancel=True)
 
+    async def grow(self, node: int, size: int, last_byte: bytes) -> None:
+        """Raise the size that the kernel knows, by storing the last byte in its cache. It waits as `drop_pages` does.
+
+        If the attributes in a reply change the size instead, the caller's thread goes on to zero the cached page beyond
+        that size. It may do so after the file has grown again, and a reader then gets the zeros.
+        """
+        body = protocol.STORE_OUT.pack(node, size - 1, 1) + last_byte
+        await trio.to_thread.run_sync(self._notify, protocol.NOTIFY_STORE, body, limiter=self._threads)
+
     def _invalidate(self, node: int, offset: int) -> None:
+        self._notify(protocol.NOTIFY_INVAL_INODE, protocol.INVAL_INODE_OUT.pack(node, offset, 0))
+
+    def _notify(self, kind: int, body: bytes) -> None:
         with suppress(OSError):  # The kernel no longer has the node, or the mount.
-            self._send(protocol.NOTIFY_INVAL_INODE, 0, protocol.INVAL_INODE_OUT.pack(node, offset, 0))
+            self._send(kind, 0, body)
 
     def _send(self, code: int, unique: int, body: bytes) -> None:
         os.writev(self._descriptor, [OUT_HEADER.pack(OUT_HEADER.size + len(body), code, unique), body])
