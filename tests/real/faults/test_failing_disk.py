@@ -11,7 +11,7 @@ import trio
 import tdfs
 from tdfs.limits import KIB, MIB
 from tdfs.runtime.tasks import background
-from tests.real.faults.tools import BRIEF, complaint, logged, need, status_of, write_until_it_complains
+from tests.real.faults.tools import BRIEF, complaint, in_touch, logged, need, status_of, write_until_it_complains
 from tests.real.harness import eventually, eventually_async
 
 
@@ -73,7 +73,7 @@ async def test_a_full_disk_acknowledges_nothing_and_recovers_when_there_is_room(
     cluster = new_cluster(twopc=0, start=False)
     (cluster.path / "c1").symlink_to(small_disk)
     cluster.restart(*cluster.coordinators)
-    await cluster.ready()
+    await in_touch(cluster)
 
     fill(small_disk)
     async with cluster.connect() as fs:

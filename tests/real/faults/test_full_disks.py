@@ -14,7 +14,7 @@ import tdfs
 from tdfs.limits import KIB, MIB
 from tdfs.runtime.tasks import each, unwrapping_groups
 from tdfs.store.database import PAGE_BYTES
-from tests.real.faults.tools import NODES, VOLUME, logged, on_small_volumes
+from tests.real.faults.tools import NODES, VOLUME, in_touch, logged, on_small_volumes
 from tests.real.harness import PATIENCE, POLL, eventually_async, hurry
 
 KEPT_FULL = 0.6 * VOLUME  # Files of this size keep a disk short of space even without their history.
@@ -222,6 +222,7 @@ async def test_disks_that_a_foreign_file_has_filled_still_serve(cluster, running
 
 
 async def test_one_full_disk_stops_no_write_and_catches_up_later(cluster):
+    await in_touch(cluster)
     async with cluster.connect() as fs:
         fill_with_a_foreign_file(cluster, "c1")
         for number in range(200):

@@ -56,6 +56,17 @@ async def complaint(cluster, name, words=""):
     return (await eventually_async(said))[0]
 
 
+async def in_touch(cluster):
+    """Wait until every coordinator has reached the others. One that reaches only a full peer refuses new data."""
+
+    async def done():
+        nodes = await cluster.ready()
+        stores = {node.member.store_id for node in nodes}
+        return all(node.report and stores <= {node.member.store_id, *node.report.in_touch} for node in nodes)
+
+    await eventually_async(done)
+
+
 async def rebuilt(cluster, name):
     """Wait until a new store has taken the coordinator's place, and all of its buckets, and knows that itself."""
 
