@@ -13,6 +13,7 @@ import trio
 
 from tdfs.errors import Error
 from tdfs.mount.draft import Draft
+from tdfs.mount.failures import Failure
 from tdfs.mount.fuse.protocol import Attributes
 from tdfs.mount.nodes import Context, Directory, Node
 from tdfs.mount.source import Source, Streak
@@ -233,15 +234,15 @@ class File(Node):
 
     async def _drop_pages_and_grow(self, known_size: int) -> None:
         """No `open` ends meanwhile, so no reader or writer joins the handles."""
-        device, size = self.context.device, self.size
-        has_readers = any(it.reads for it in self.handles)
-        if size > known_size and not has_readers:
-            await device.grow(self.id, size, b"\0")  # Nobody can see this byte before it is dropped.
+        device, size, contents = self.context.device, self.size, self.contents
+        if size > known_size and not any(it.reads for it in self.handles):
+            await device.grow_unread(self.id, size)
+            return
         await device.drop_pages(self.id)
-        # The true byte must not replace one that a writer has just put there.
-        if size > known_size and has_readers and not any(it.writes for it in self.handles):
-            with suppress(Error):  # The next attributes then bring the size.
-                if last_byte := await self.read(size - 1, size):
+        # A writer may have put another byte at the end, which the stored one must not replace.
+        if size > known_size and contents == self.contents and not any(it.writes for it in self.handles):
+            with suppress(Error, Failure):  # The next attributes then bring the size.
+                if (last_byte := await self.read(size - 1, size)) and contents == self.contents:
                     await device.grow(self.id, size, last_byte)
 
     def _distrust_pages(self, *, growing: bool = False) -> None:
