@@ -137,7 +137,9 @@ def test_status_health_and_logs_follow_the_coordinators_down_and_up(elastic):
         return result.status, [it["up"] for it in data["coordinators"]], data["under_replicated"], data["unavailable"]
 
     assert status() == (0, [True, True, True], 0, 0)
-    assert fetch(metrics, "/health") == fetch(twopc, "/health") == (200, "ok\n")
+    # A node that dialled another before that one listened needs a moment to dial again.
+    eventually(lambda: figures(metrics)["tdfs_unreachable_members"] == 0)
+    eventually(lambda: fetch(metrics, "/health") == fetch(twopc, "/health") == (200, "ok\n"))
 
     cluster.kill("c3")
     assert status() == (1, [True, True, False], 1024, 0)

@@ -1,5 +1,8 @@
+import shutil
+import sqlite3
 import sys
-from contextlib import closing
+import tempfile
+from contextlib import closing, suppress
 
 import pytest
 
@@ -26,6 +29,15 @@ class MixedCluster(ElasticCluster):
             *arguments,
             **options,
         )
+
+    def has_checkpointed(self, name):
+        """Whether a coordinator has files in its tables, and not only in its journal. It locks its database."""
+        with tempfile.TemporaryDirectory() as copy, suppress(sqlite3.DatabaseError):
+            for path in (self.path / name).glob("tdfs.sqlite*"):
+                shutil.copy(path, copy)
+            with closing(sqlite3.connect(f"{copy}/tdfs.sqlite")) as database:
+                return database.execute("SELECT count(*) FROM files").fetchone() > (1,)
+        return False
 
     async def replace(self, name):
         """Replace a node with this release, as the manual says."""

@@ -60,6 +60,7 @@ async def test_no_call_fails_while_the_nodes_are_replaced_one_by_one(mixed, spaw
         files = await fill(fs)
         await fs.create("long/" + "n" * 500, files["files/large"])
         async with under_load(fs, pace=0.05):
+            await eventually_async(lambda: all(map(mixed.has_checkpointed, mixed.coordinators)))
             for name in mixed.coordinators:
                 await old_client_goes_on()
                 await assert_needs_upgrade(fs)
