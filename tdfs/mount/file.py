@@ -6,14 +6,11 @@ handles keep what they have, as if the file had been replaced by a rename.
 """
 
 import os
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import trio
 
-from tdfs.errors import Error
 from tdfs.mount.draft import Draft
-from tdfs.mount.failures import Failure
 from tdfs.mount.fuse.protocol import Attributes
 from tdfs.mount.nodes import Context, Directory, Node
 from tdfs.mount.source import Source, Streak
@@ -61,17 +58,7 @@ class File(Node):
     no larger size until `drop_stale_pages` has run.
     """
 
-    __slots__ = (
-        "_lock",
-        "_pages_lock",
-        "_safe_size",
-        "_source",
-        "cached_contents",
-        "contents",
-        "draft",
-        "handles",
-        "unlinked",
-    )
+    __slots__ = ("_lock", "_safe_size", "_source", "cached_contents", "contents", "draft", "handles", "unlinked")
 
     def __init__(self, context: Context, id: int, parent: Directory, part: str, stored: Stored) -> None:
         super().__init__(context, id, parent, part, stored)
@@ -83,7 +70,6 @@ class File(Node):
         self._safe_size: int | None = None  # While the kernel may hold stale pages, it is told of no larger size.
         self._source: Source | None = None
         self._lock: trio.Lock | None = None
-        self._pages_lock: trio.Lock | None = None  # Held while the kernel's pages are being replaced.
 
     @property
     def lock(self) -> trio.Lock:
@@ -199,7 +185,7 @@ class File(Node):
     def follow(self, stored: Stored) -> None:
         """Show a version that the kernel has not seen being written. `drop_stale_pages` must follow."""
         if not stored.has_contents_of(self.stored):
-            self._distrust_pages(growing=stored.stat.size > self.size)
+            self._distrust_pages()
             for handle in self.handles:
                 handle.outdated = True
         self.adopt(stored)
@@ -215,15 +201,11 @@ class File(Node):
         The last page has zeros beyond the old end. A reader would get those if the kernel heard of the new size first.
         """
         while self._safe_size is not None:
-            self._pages_lock = self._pages_lock or trio.Lock()
-            async with self._pages_lock:
-                if self._safe_size is None:
-                    return
-                contents = self.contents
-                await self._drop_pages_and_grow(self._safe_size)
-                if contents == self.contents:
-                    self._safe_size = None
-                    self.context.device.drop_attributes(self.id)
+            contents = self.contents
+            await self.context.device.drop_pages(self.id)
+            if contents == self.contents:
+                self._safe_size = None
+                self.context.device.drop_attributes(self.id)
 
     def adopt(self, stored: Stored) -> None:
         """Show a version whose contents are those that the kernel knows."""
@@ -232,23 +214,9 @@ class File(Node):
         if any(handle.reads for handle in self.handles):
             self.source.pin()
 
-    async def _drop_pages_and_grow(self, known_size: int) -> None:
-        """No `open` ends meanwhile, so no reader or writer joins the handles."""
-        device, size, contents = self.context.device, self.size, self.contents
-        if size > known_size and not any(it.reads for it in self.handles):
-            await device.grow_unread(self.id, size)
-            return
-        await device.drop_pages(self.id)
-        # A writer may have put another byte at the end, which the stored one must not replace.
-        if size > known_size and contents == self.contents and not any(it.writes for it in self.handles):
-            with suppress(Error, Failure):  # The next attributes then bring the size.
-                if (last_byte := await self.read(size - 1, size)) and contents == self.contents:
-                    await device.grow(self.id, size, last_byte)
-
-    def _distrust_pages(self, *, growing: bool = False) -> None:
+    def _distrust_pages(self) -> None:
         self.contents += 1
-        # Without a handle, the next `open` drops the pages, and only a larger size has to be held back.
-        if (self.handles or (growing and self.lookups)) and self._safe_size is None:
+        if self.handles and self._safe_size is None:  # Without a handle, the next `open` drops them.
             self._safe_size = self.stored.stat.size
 
     def _note_overwrite(self, draft: Draft, handles: list[Handle]) -> None:

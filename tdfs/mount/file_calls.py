@@ -81,8 +81,11 @@ class FileCalls:
         return self._tree.entry(node) + opened
 
     async def _open(self, request: Request, file: File, flags: int) -> bytes:
-        await file.drop_stale_pages()
-        handle = await _open_emptied(file, flags, request.pid) if flags & os.O_TRUNC else file.open(flags, request.pid)
+        if flags & os.O_TRUNC:
+            async with file.lock:
+                file.truncate([handle := file.open(flags, request.pid)], 0)
+        else:
+            handle = file.open(flags, request.pid)
         self._tree.open_files[file] = None
         self._handles[number := next(self._numbers)] = handle
         keep = protocol.KEEP_CACHE if file.cached_contents == file.contents else 0
@@ -283,15 +286,6 @@ class FileCalls:
                 logger.warning("%s is still open, and loses what was written since its last save", file.name)
         for handle in list(self._handles.values()):
             await self._locks.release(handle)
-
-
-async def _open_emptied(file: File, flags: int, opener: int) -> Handle:
-    while True:
-        async with file.lock:
-            if not file.has_stale_pages:  # The last holder of the lock may have brought other contents.
-                file.truncate([handle := file.open(flags, opener)], 0)
-                return handle
-        await file.drop_stale_pages()
 
 
 def _attributes_reply(node: Node) -> bytes:

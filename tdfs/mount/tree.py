@@ -84,8 +84,6 @@ class Tree:
             node = self._settle(parent, part, found, began)
         if isinstance(node, File) and node.has_stale_pages:
             await node.drop_stale_pages()
-            if not (node.attached or node.lookups):  # The kernel has forgotten it meanwhile.
-                return await self.observe(parent, part, found, began)
         return node
 
     def _settle(self, parent: Directory, part: str, found: Stored | None, began: float) -> Node | None:

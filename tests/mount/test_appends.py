@@ -1,18 +1,15 @@
 """Many writers on two machines append to one file."""
 
 import errno
-import fcntl
 import os
 import re
-import subprocess
-import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from itertools import groupby
 
 import pytest
 
-from tdfs.limits import MIB, MOUNT_STALENESS
+from tdfs.limits import MIB
 from tests.mount.harness import fails, opened, shell
 
 
@@ -64,22 +61,6 @@ def test_readers_see_only_whole_lines_while_the_file_grows(a, b, machines_that_a
         writers = [threads.submit(write, *it) for it in enumerate([a, b][:machines_that_append])]
         list(threads.map(read, [a, b, b, b]))
     assert [writer.result() for writer in writers] == [None] * machines_that_append
-
-
-@pytest.mark.parametrize("is_open", [True, False])
-def test_the_kernel_hears_of_growth_before_any_reply_with_attributes(a, b, is_open):
-    """Otherwise a reader may see zeros, though only if another caller is preempted at just the wrong moment."""
-    (a / "log").write_text("one ")
-    with opened(b / "log", os.O_RDONLY if is_open else os.O_PATH) as file:
-        with (a / "log").open("a") as log:
-            log.write("two ")
-        if is_open:
-            fcntl.flock(file, fcntl.LOCK_SH)
-        else:
-            time.sleep(MOUNT_STALENESS)
-            os.close(os.open(b / "log", os.O_PATH))  # The kernel distrusts the attributes that this lookup brings.
-        command = ["stat", "--dereference", "--cached=always", "--format=%s", f"/proc/{os.getpid()}/fd/{file}"]
-        assert int(subprocess.check_output(command)) == len("one two ")
 
 
 def test_a_reader_that_has_seen_an_unsaved_append_never_sees_it_move(a, b):

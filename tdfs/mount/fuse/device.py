@@ -2,7 +2,6 @@
 
 import errno
 import os
-from collections.abc import Callable
 from contextlib import suppress
 
 import trio
@@ -74,37 +73,11 @@ class Device:
 
         The kernel first waits for the node's reads and writes, so the caller must not hold up any of those.
         """
-        await self._in_a_thread(lambda: self._invalidate(node, 0))
-
-    async def grow(self, node: int, size: int, last_byte: bytes) -> None:
-        """Raise the size that the kernel knows, by storing the last byte in its cache. It waits as `drop_pages` does.
-
-        If the attributes in a reply change the size instead, the caller's thread goes on to zero the cached page beyond
-        that size. It may do so after the file has grown again, and a reader then gets the zeros.
-        """
-        await self._in_a_thread(lambda: self._store(node, size - 1, last_byte))
-
-    async def grow_unread(self, node: int, size: int) -> None:
-        """Raise the size of a node that nobody reads, and drop its pages. So any byte will do as the last."""
-
-        def store_and_drop() -> None:  # One thread does both, so that a cancellation never leaves the false byte.
-            self._store(node, size - 1, b"\0")
-            self._invalidate(node, 0)
-
-        await self._in_a_thread(store_and_drop)
-
-    async def _in_a_thread(self, notify: Callable[[], None]) -> None:
-        await trio.to_thread.run_sync(notify, limiter=self._threads, abandon_on_cancel=True)
-
-    def _store(self, node: int, offset: int, data: bytes) -> None:
-        self._notify(protocol.NOTIFY_STORE, protocol.STORE_OUT.pack(node, offset, len(data)) + data)
+        await trio.to_thread.run_sync(self._invalidate, node, 0, limiter=self._threads, abandon_on_cancel=True)
 
     def _invalidate(self, node: int, offset: int) -> None:
-        self._notify(protocol.NOTIFY_INVAL_INODE, protocol.INVAL_INODE_OUT.pack(node, offset, 0))
-
-    def _notify(self, kind: int, body: bytes) -> None:
         with suppress(OSError):  # The kernel no longer has the node, or the mount.
-            self._send(kind, 0, body)
+            self._send(protocol.NOTIFY_INVAL_INODE, 0, protocol.INVAL_INODE_OUT.pack(node, offset, 0))
 
     def _send(self, code: int, unique: int, body: bytes) -> None:
         os.writev(self._descriptor, [OUT_HEADER.pack(OUT_HEADER.size + len(body), code, unique), body])

@@ -64,7 +64,6 @@ NO_FLUSH = 1 << 5  # Closing the file needs no FLUSH.
 WRITE_CACHE = 1 << 0  # The WRITE brings pages of a mapping, and its handle is only a guess.
 RENAME_NOREPLACE = 1 << 0
 NOTIFY_INVAL_INODE = 2
-NOTIFY_STORE = 4
 
 IN_HEADER = Struct("=IIQQIII4x")  # length, opcode, unique, node, uid, gid, pid
 OUT_HEADER = Struct("=IiQ")  # length, negative errno or kind of notice, unique
@@ -90,7 +89,6 @@ OPEN_OUT = Struct("=QI4x")  # handle, flags
 WRITE_OUT = Struct("=I4x")  # size
 STATFS_OUT = Struct("=QQQQQIII28x")  # blocks, free, available, files, free files, block size, name length, fragment
 INVAL_INODE_OUT = Struct("=Qqq")  # node, offset, length
-STORE_OUT = Struct("=QQI4x")  # node, offset, size
 
 _ATTR = Struct("=QQQqqqIIIIIII4xI4x")
 _ATTR_OUT = Struct("=QI4x")
