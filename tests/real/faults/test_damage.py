@@ -76,6 +76,8 @@ async def test_damage_is_noticed_and_neither_served_nor_copied(new_cluster, dama
         assert VALUE in copied[0].value
 
     await rebuilt(cluster, "c1")
-    cluster.kill("c2", "c3")
     async with inspect(cluster) as inspector:
+        # A move ends once a majority has the files, so the new store may still be copying.
+        await eventually_async(lambda: inspector.learned("c1", "f"))
+        cluster.kill("c2", "c3")
         assert VALUE in (await eventually_async(lambda: inspector.learned("c1", "f")))[0].value
